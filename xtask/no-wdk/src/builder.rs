@@ -1,0 +1,167 @@
+//! Runs cargo on a driver crate with the WDK's parts replaced.
+
+use std::ffi::OsString;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use cargo_metadata::{Message, MetadataCommand};
+use serde_json::json;
+
+use crate::bindings::{self, Model};
+use crate::libraries;
+use crate::system::{run, write_if_changed};
+use crate::toolchain::{Target, Toolchain, rust_lld};
+
+/// A work folder made ready for building drivers.
+#[derive(Debug)]
+pub struct Builder {
+    work: PathBuf,
+    model: Model,
+    toolchain: Toolchain,
+    bindings: PathBuf,
+    libraries: OsString,
+}
+
+impl Builder {
+    /// Installs a compiler if none is here, and fills `work`, which may be kept between builds.
+    pub fn set_up(work: &Path, model: Model) -> Result<Self> {
+        let work = std::path::absolute(work)?;
+        let toolchain = Toolchain::set_up(Target::Kernel)?;
+        let bindings = bindings::prepare(&work, model)?;
+        let libraries = match model {
+            Model::Kmdf => env::join_paths(libraries::prepare(&work, &bindings, &toolchain)?)?,
+            Model::Umdf => OsString::new(),
+        };
+        write_if_changed(
+            &work.join("wdk-build/lib.rs"),
+            include_str!("../assets/wdk_build.rs"),
+        )?;
+        write_if_changed(
+            &work.join("wdk-build/Cargo.toml"),
+            "package = { name = 'wdk-build', version = '0.6.0', edition = '2024' }\n\
+             lib.path = 'lib.rs'\n\
+             features.nightly = []\n\
+             [workspace]\n",
+        )?;
+        Ok(Self {
+            work,
+            model,
+            toolchain,
+            bindings,
+            libraries,
+        })
+    }
+
+    /// `cargo SUBCOMMAND --release` for the kernel, on the crate or workspace of `manifest`.
+    pub fn cargo(&self, subcommand: &str, manifest: &Path) -> Result<Command> {
+        let triple = Target::Kernel.triple();
+        let model = self.model.name();
+        // wdk-sys says `links = "wdk"`, so this table takes the place of its build script.
+        let wdk = format!("target.{triple}.wdk");
+        let cfg = format!("driver_model__driver_type=\"{model}\"");
+        let settings = [
+            (format!("{wdk}.rustc-cfg"), json!([cfg])),
+            (format!("{wdk}.rustc-env.OUT_DIR"), json!(self.bindings)),
+            (format!("target.{triple}.linker"), json!(rust_lld()?)),
+            (
+                "patch.crates-io.wdk-build.path".into(),
+                json!(self.work.join("wdk-build")),
+            ),
+            (
+                "resolver.lockfile-path".into(),
+                json!(self.private_lock_file(manifest)?),
+            ),
+            ("profile.release.panic".into(), json!("abort")),
+        ];
+        // wdk-macros caches the function table in the target folder, so models cannot share one.
+        let mut command = match self.model {
+            Model::Kmdf => self.toolchain.cargo(subcommand, &self.work),
+            Model::Umdf => self.toolchain.cargo(subcommand, &self.work.join(model)),
+        };
+        for (key, value) in settings {
+            command.arg("--config").arg(format!("{key}={value}"));
+        }
+        command
+            .args(["-Zlockfile-path", "--release", "--manifest-path"])
+            .arg(manifest)
+            .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static")
+            .env("NO_WDK_MODEL", model)
+            .env("NO_WDK_LIBRARIES", &self.libraries);
+        Ok(command)
+    }
+
+    /// Builds `packages` (with none, the manifest's own) and copies each image into `into` as a
+    /// `.sys`. Returns the copies.
+    pub fn build(&self, manifest: &Path, packages: &[&str], into: &Path) -> Result<Vec<PathBuf>> {
+        let mut cargo = self.cargo("build", manifest)?;
+        cargo.args(packages.iter().flat_map(|name| ["--package", name]));
+        let images = built_files(cargo.arg("--lib"), ".dll")?;
+        ensure!(
+            !images.is_empty(),
+            "{} builds no driver: a driver has `crate-type = [\"cdylib\"]`",
+            manifest.display()
+        );
+        let copy = |image: PathBuf| {
+            let name = image.file_name().context("an image has a name")?;
+            let sys = into.join(name).with_extension("sys");
+            write_if_changed(&sys, fs::read(&image)?)?;
+            Ok(sys)
+        };
+        images.into_iter().map(copy).collect()
+    }
+
+    /// Runs clippy, with warnings denied, on the two stand-ins, which belong to no workspace.
+    pub fn lint_stand_ins(&self) -> Result<()> {
+        let deny = ["--", "--deny", "warnings"];
+        run((self.toolchain.cargo("clippy", &self.work))
+            .args(["--release", "--manifest-path"])
+            .arg(libraries::entry_stub_crate(&self.work)?)
+            .env("CARGO_ENCODED_RUSTFLAGS", "")
+            .args(deny))?;
+        run(Command::new("cargo")
+            .args(["clippy", "--manifest-path"])
+            .arg(self.work.join("wdk-build/Cargo.toml"))
+            .args(deny))
+    }
+
+    /// Patching wdk-build rewrites the lock file, so cargo is given a copy of the workspace's.
+    fn private_lock_file(&self, manifest: &Path) -> Result<PathBuf> {
+        let workspace = MetadataCommand::new()
+            .manifest_path(manifest)
+            .no_deps()
+            .exec()?
+            .workspace_root;
+        let mut hasher = DefaultHasher::new();
+        workspace.hash(&mut hasher);
+        let copy = (self.work).join(format!("locks/{:x}/Cargo.lock", hasher.finish()));
+        let original = fs::read(workspace.join("Cargo.lock")).unwrap_or_default();
+        if write_if_changed(&copy.with_file_name("original"), &original)? {
+            fs::write(&copy, original)?;
+        }
+        Ok(copy)
+    }
+}
+
+/// Runs a cargo build, and returns the files for the kernel whose names end in `suffix`.
+pub(crate) fn built_files(cargo: &mut Command, suffix: &str) -> Result<Vec<PathBuf>> {
+    let output = cargo
+        .arg("--message-format=json-render-diagnostics")
+        .stderr(Stdio::inherit())
+        .output()
+        .context("cannot start cargo")?;
+    ensure!(output.status.success(), "cargo failed ({})", output.status);
+    let mut files = Vec::new();
+    for message in Message::parse_stream(output.stdout.as_slice()) {
+        // On Windows a procedural macro is a .dll too.
+        if let Message::CompilerArtifact(artifact) = message?
+            && !artifact.target.is_proc_macro()
+        {
+            let named = artifact.filenames.into_iter();
+            files.extend(named.filter(|file| file.as_str().ends_with(suffix)));
+        }
+    }
+    Ok(files.into_iter().map(PathBuf::from).collect())
+}

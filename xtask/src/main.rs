@@ -1,0 +1,81 @@
+//! `cargo xtask`: sets up, builds, tests and measures readahead.
+
+mod build;
+mod check;
+mod workspace;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use no_wdk::Model;
+
+/// Sets up, builds, tests and measures readahead. Each command installs what it is missing.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Build readaheadctl and both drivers into target/dist
+    Build {
+        /// Build this windows-drivers-rs KMDF crate instead
+        #[arg(long, value_name = "DIR", conflicts_with_all = ["tests", "drivers_only"])]
+        driver: Option<PathBuf>,
+        /// Also build the test and example drivers, into target/test-drivers
+        #[arg(long)]
+        tests: bool,
+        /// Leave readaheadctl out
+        #[arg(long)]
+        drivers_only: bool,
+    },
+    /// Build everything and run every test
+    Test {
+        /// Passed to `cargo test`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Run rustfmt, clippy and rustdoc on all code, with warnings denied
+    Lint,
+    /// Run a cargo command for the kernel target, such as `check -p kmdf` or `doc -p request-pool`
+    Kernel {
+        /// The cargo command
+        command: String,
+        /// Its arguments
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+}
+
+fn perform(task: Task) -> Result<()> {
+    match task {
+        Task::Build {
+            driver: Some(folder),
+            ..
+        } => build::foreign_driver(&folder),
+        Task::Build {
+            driver: None,
+            tests,
+            drivers_only,
+        } => {
+            build::drivers()?;
+            if tests {
+                build::test_drivers()?;
+            }
+            if drivers_only { Ok(()) } else { build::app() }
+        }
+        Task::Test { arguments } => check::test(&arguments),
+        Task::Lint => check::lint(),
+        Task::Kernel { command, arguments } => {
+            no_wdk::run(workspace::kernel_cargo(&command, Model::Kmdf)?.args(arguments))
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    match perform(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
