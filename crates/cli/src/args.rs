@@ -1,0 +1,122 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use readahead_protocol::filter::SETTINGS;
+use readahead_protocol::setting::Setting;
+use readahead_protocol::testdev::BEHAVIOURS;
+
+use crate::status;
+use crate::values::{self, Assignment, within};
+
+/// Drives the readahead filter and its test device, on Windows or in the simulator.
+#[derive(Parser)]
+#[command(version, after_help = "Exit codes: 0 done, 1 failed, 2 usage.")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub simulator: Simulator,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    #[command(flatten)]
+    Device(DeviceCommand),
+}
+
+/// The commands that talk to the device, through either backend.
+#[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Show the filter's settings, state and counts
+    Status(status::Options),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Simulator")]
+pub struct Simulator {
+    /// Run the .sys files in the simulator instead of using the installed drivers
+    #[arg(long = "sim", global = true)]
+    pub enabled: bool,
+    /// The folder with the two .sys files [default: this program's]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub drivers: Option<PathBuf>,
+    /// Picks the schedule, and what `stress` does; the same seed replays a run [default: 0]
+    #[arg(long, global = true, value_name = "N", value_parser = within::<u64>(0..=u64::MAX))]
+    pub seed: Option<u64>,
+    /// Simulated CPUs, 1 to 4 [default: 2]
+    #[arg(long, global = true, value_name = "N", value_parser = within::<usize>(1..=4))]
+    pub cpus: Option<usize>,
+    /// Print the filter's framework calls to standard error
+    #[arg(long, global = true)]
+    pub trace: bool,
+    /// Draw each pool request's life, the buffer's fill and power events
+    #[arg(long, global = true, value_name = "FILE.svg")]
+    pub timeline: Option<PathBuf>,
+}
+
+/// How the two drivers are set up for a command.
+#[derive(Args, Clone, Default)]
+pub struct Configuration {
+    /// A setting of the filter: PoolSize, ReadSize, BufferSize, Framing or WriteRetries
+    #[arg(long, value_name = "NAME=VALUE", value_parser = values::filter_setting)]
+    pub set: Vec<Assignment>,
+    #[arg(long, value_name = "NAME=VALUE", value_parser = values::device_behaviour, help = device_help())]
+    pub device: Vec<Assignment>,
+}
+
+fn device_help() -> String {
+    let names: Vec<_> = BEHAVIOURS.iter().map(|known| known.option).collect();
+    format!("A behaviour of the test device: {}", names.join(", "))
+}
+
+impl Configuration {
+    /// The value that a behaviour of the test device will have.
+    pub fn behaviour(&self, setting: Setting) -> u32 {
+        values::assigned(&self.device, setting).unwrap_or(setting.default)
+    }
+
+    /// What to store. The filter keeps the settings that are not named, whereas the test device
+    /// drops such behaviours, so that one run's faults do not spoil the next.
+    pub fn values(&self) -> Vec<Assignment> {
+        let settings = SETTINGS
+            .into_iter()
+            .filter_map(|setting| Some((setting, values::assigned(&self.set, setting)?)));
+        let behaviours = BEHAVIOURS
+            .iter()
+            .map(|known| (known.setting, self.behaviour(known.setting)));
+        settings.chain(behaviours).collect()
+    }
+}
+
+impl DeviceCommand {
+    pub fn configuration(&self) -> Option<&Configuration> {
+        match self {
+            Self::Status(options) => Some(&options.configuration),
+        }
+    }
+}
+
+impl Cli {
+    /// Parses the command line, or exits with code 2.
+    pub fn from_command_line() -> Self {
+        let cli = Self::parse();
+        if let Err(message) = cli.check() {
+            Self::command()
+                .error(ErrorKind::ArgumentConflict, message)
+                .exit();
+        }
+        cli
+    }
+
+    /// Checks what no option's own parser can.
+    fn check(&self) -> Result<(), String> {
+        let Command::Device(command) = &self.command;
+        if let Some(configuration) = command.configuration() {
+            values::check_together(&configuration.set)?;
+        }
+        Ok(())
+    }
+}
