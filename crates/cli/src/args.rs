@@ -1,15 +1,16 @@
 //! The command line.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use readahead_protocol::filter::SETTINGS;
 use readahead_protocol::setting::Setting;
-use readahead_protocol::testdev::BEHAVIOURS;
+use readahead_protocol::testdev::{BEHAVIOURS, CANCEL_DELAY_MS, LATENCY_MS, RATE};
 
-use crate::status;
 use crate::values::{self, Assignment, within};
+use crate::{pipe, status, stress};
 
 /// Drives the readahead filter and its test device, on Windows or in the simulator.
 #[derive(Parser)]
@@ -30,8 +31,12 @@ pub enum Command {
 /// The commands that talk to the device, through either backend.
 #[derive(Subcommand)]
 pub enum DeviceCommand {
+    /// Write standard input to the test device, and read it back through the filter
+    Pipe(pipe::Options),
     /// Show the filter's settings, state and counts
     Status(status::Options),
+    /// Check data read by several threads, with cancels and reopens
+    Stress(stress::Options),
 }
 
 #[derive(Args)]
@@ -78,6 +83,13 @@ impl Configuration {
         values::assigned(&self.device, setting).unwrap_or(setting.default)
     }
 
+    /// How long the device may go without moving a byte. One that fails most reads, and is slow
+    /// over each, may need many turns.
+    pub fn patience(&self) -> Duration {
+        let turn = self.behaviour(LATENCY_MS.setting) + self.behaviour(CANCEL_DELAY_MS.setting);
+        Duration::from_secs(10) + 16 * Duration::from_millis(turn.into())
+    }
+
     /// What to store. The filter keeps the settings that are not named, whereas the test device
     /// drops such behaviours, so that one run's faults do not spoil the next.
     pub fn values(&self) -> Vec<Assignment> {
@@ -94,7 +106,9 @@ impl Configuration {
 impl DeviceCommand {
     pub fn configuration(&self) -> Option<&Configuration> {
         match self {
+            Self::Pipe(options) => Some(&options.configuration),
             Self::Status(options) => Some(&options.configuration),
+            Self::Stress(options) => Some(&options.configuration),
         }
     }
 }
@@ -114,9 +128,43 @@ impl Cli {
     /// Checks what no option's own parser can.
     fn check(&self) -> Result<(), String> {
         let Command::Device(command) = &self.command;
-        if let Some(configuration) = command.configuration() {
-            values::check_together(&configuration.set)?;
+        if let Some(option) = self.option_that_needs_sim() {
+            return Err(format!("{option} is for the simulator only: add --sim"));
         }
-        Ok(())
+        let Some(configuration) = command.configuration() else {
+            return Ok(());
+        };
+        let loops_back = matches!(command, DeviceCommand::Pipe(_) | DeviceCommand::Stress(_));
+        if loops_back && configuration.behaviour(RATE.setting) != 0 {
+            return Err(
+                "rate makes the test device a generator, and this command needs a \
+                        loopback; allowed here: 0"
+                    .to_owned(),
+            );
+        }
+        values::check_together(&configuration.set)
+    }
+
+    fn option_that_needs_sim(&self) -> Option<&'static str> {
+        let options = &self.simulator;
+        let (events, is_random) = match &self.command {
+            Command::Device(DeviceCommand::Pipe(pipe)) => (!pipe.events.is_empty(), false),
+            command => (
+                false,
+                matches!(command, Command::Device(DeviceCommand::Stress(_))),
+            ),
+        };
+        let given = [
+            ("--event", events),
+            ("--drivers", options.drivers.is_some()),
+            ("--seed", options.seed.is_some() && !is_random),
+            ("--cpus", options.cpus.is_some()),
+            ("--trace", options.trace),
+            ("--timeline", options.timeline.is_some()),
+        ];
+        let first = given
+            .into_iter()
+            .find(|&(_, given)| given && !options.enabled);
+        first.map(|(option, _)| option)
     }
 }

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use readahead_protocol::setting::Setting;
+
+use crate::values::Happening;
 
 /// A machine with the test device, and the filter on top of it.
 pub trait Backend {
@@ -57,6 +59,14 @@ pub trait Backend {
 
     /// Whether Ctrl-C has been pressed. Commands ask several times a second, then cancel and close.
     fn interrupted(&self) -> bool;
+
+    /// Starts something happening to the device. An unplug is over by the time this returns.
+    fn cause(&self, what: Happening) -> Result<()> {
+        bail!("{what:?} needs the simulator")
+    }
+
+    /// Labels the time from `since` until now, if a timeline is being drawn.
+    fn annotate(&self, _since: Duration, _text: &str) {}
 
     /// Submits a request and waits for it.
     fn call(&self, handle: &Self::Handle, request: Request<'_>) -> Completion {

@@ -2,40 +2,66 @@
 
 mod args;
 mod backend;
+mod pipe;
+mod progress;
 mod query;
+mod report;
 mod status;
+mod stdio;
+mod stress;
 mod values;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
 use crate::args::{Cli, Command, DeviceCommand};
 use crate::backend::Backend;
+use crate::report::Report;
+use crate::stdio::Destination;
 
 fn main() -> ExitCode {
     let cli = Cli::from_command_line();
     let result = match &cli.command {
-        Command::Device(command) => on_this_machine(command),
+        Command::Device(command) => with_report(command, |report| on_this_machine(command, report)),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error closed too, the exit code is all that is left to tell.
-            let _ = writeln!(io::stderr(), "readaheadctl: {error:#}");
+            stdio::tell(format!("{error:#}"));
             ExitCode::FAILURE
         }
     }
 }
 
+/// Runs `work`, and writes the report if one was asked for, however the work ends.
+fn with_report(
+    command: &DeviceCommand,
+    work: impl FnOnce(&mut Report) -> Result<()>,
+) -> Result<()> {
+    let path = match command {
+        DeviceCommand::Pipe(options) => options.report.as_deref(),
+        _ => None,
+    };
+    let destination = path.map(Destination::open).transpose()?;
+    let mut report = Report::default();
+    let result = work(&mut report);
+    let Some(destination) = destination else {
+        return result;
+    };
+    report.error = result.as_ref().err().map(|error| format!("{error:#}"));
+    result.and(destination.write(&(serde_json::to_string_pretty(&report)? + "\n")))
+}
+
 /// Runs a command against the installed drivers.
-fn on_this_machine(_: &DeviceCommand) -> Result<()> {
+fn on_this_machine(_: &DeviceCommand, _: &mut Report) -> Result<()> {
     bail!("the drivers can be installed on Windows only: add --sim to run them in the simulator")
 }
 
-fn execute(backend: &impl Backend, command: &DeviceCommand) -> Result<()> {
+fn execute(backend: &impl Backend, command: &DeviceCommand, report: &mut Report) -> Result<()> {
     match command {
+        DeviceCommand::Pipe(options) => pipe::run(backend, options, report),
         DeviceCommand::Status(options) => status::run(backend, options),
+        DeviceCommand::Stress(options) => stdio::print(stress::run(backend, options)?),
     }
 }

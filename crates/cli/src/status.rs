@@ -1,9 +1,8 @@
 //! `status`: the filter's settings, state and counts.
 
-use std::io::{self, IsTerminal, Write};
-use std::time::Duration;
+use std::io::{self, IsTerminal};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use readahead_protocol::filter::{Replaced, SETTINGS, Statistics};
 use readahead_protocol::testdev::Counters;
@@ -11,8 +10,9 @@ use serde_json::{Map, Value};
 
 use crate::args::Configuration;
 use crate::backend::Backend;
-use crate::query;
+use crate::progress::TICK;
 use crate::values::within;
+use crate::{query, stdio};
 
 #[derive(Args)]
 pub struct Options {
@@ -29,7 +29,6 @@ pub struct Options {
     count: Option<u64>,
 }
 
-const TICK: Duration = Duration::from_millis(100);
 const TICKS_BETWEEN_PRINTS: u32 = 10;
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
@@ -51,7 +50,7 @@ pub fn run<B: Backend>(backend: &B, options: &Options) -> Result<()> {
             (false, true) => CLEAR_SCREEN.to_owned() + &table(&filter, &device),
             (false, false) => table(&filter, &device),
         };
-        writeln!(io::stdout(), "{text}").context("cannot write to standard output")?;
+        stdio::print(text)?;
         if !options.watch || options.count == Some(printed) || !pause(backend) {
             break;
         }
