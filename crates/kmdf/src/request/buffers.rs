@@ -1,0 +1,104 @@
+//! The buffers of a delivered request.
+//!
+//! They can be a client's own pages, which it may change at any time, or system memory that was
+//! never initialised. So they are only copied to and from, and never lent out as slices.
+
+use core::ptr::{NonNull, null_mut};
+
+use wdk_sys::{NTSTATUS, PVOID};
+
+use super::{Delivered, Incoming};
+use crate::{Brand, Result, Status, wdf};
+
+/// Runs a `WdfRequestRetrieve...Buffer` call. A buffer of no bytes is `BUFFER_TOO_SMALL`.
+#[inline(always)]
+fn retrieve(call: impl FnOnce(*mut PVOID, *mut usize) -> NTSTATUS) -> Result<(NonNull<u8>, usize)> {
+    let (mut start, mut length) = (null_mut(), 0);
+    Status(call(&raw mut start, &raw mut length)).ok()?;
+    let start = NonNull::new(start.cast()).ok_or(Status::INVALID_USER_BUFFER)?;
+    Ok((start, length))
+}
+
+impl<'d, K> Incoming<'d, K> {
+    /// Fills `into` from the input of a write or a control request, starting at `offset`.
+    /// [`Status::BUFFER_TOO_SMALL`] if the input ends sooner.
+    pub fn read_input(&self, offset: usize, into: &mut [u8]) -> Result<()> {
+        // SAFETY: the request is ours.
+        let (start, length) = retrieve(|start, length| unsafe {
+            wdf!(WdfRequestRetrieveInputBuffer, self.raw(), 0, start, length)
+        })?;
+        if length
+            .checked_sub(offset)
+            .is_none_or(|rest| rest < into.len())
+        {
+            return Err(Status::BUFFER_TOO_SMALL);
+        }
+        let from = start.as_ptr().wrapping_add(offset);
+        // SAFETY: the range was checked, and the buffer lives until the request is completed.
+        unsafe { from.copy_to_nonoverlapping(into.as_mut_ptr(), into.len()) };
+        Ok(())
+    }
+
+    /// Starts on the output of a read or a control request, which may overwrite its input.
+    ///
+    /// If there is none to be had (it is empty, or memory is too short to map it), the request is
+    /// completed with the reason. So hold no lock.
+    #[inline(always)]
+    pub fn reply(self) -> Option<Reply<'d, K>> {
+        // SAFETY: the request is ours.
+        let buffer = retrieve(|start, length| unsafe {
+            wdf!(WdfRequestRetrieveOutputBuffer, self.raw(), 0, start, length)
+        });
+        match buffer {
+            Ok((start, capacity)) => Some(Reply {
+                request: self.origin,
+                start,
+                capacity,
+                written: 0,
+                device: self.device,
+            }),
+            Err(status) => {
+                self.complete(status);
+                None
+            }
+        }
+    }
+}
+
+/// A request whose output is being written. It returns exactly the bytes that were appended.
+#[must_use = "dropping a reply fails its request"]
+pub struct Reply<'d, K> {
+    request: Delivered<K>,
+    start: NonNull<u8>,
+    capacity: usize,
+    written: usize,
+    device: Brand<'d>,
+}
+
+// SAFETY: the buffer is in system space, so it is valid on any thread.
+unsafe impl<K> Send for Reply<'_, K> {}
+
+impl<K> Reply<'_, K> {
+    /// How many more bytes fit.
+    pub const fn room(&self) -> usize {
+        self.capacity - self.written
+    }
+
+    /// Appends as much of `bytes` as fits, and returns the rest.
+    #[inline(always)]
+    pub fn append<'b>(&mut self, bytes: &'b [u8]) -> &'b [u8] {
+        let (fits, rest) = bytes.split_at_checked(self.room()).unwrap_or((bytes, &[]));
+        let end = self.start.as_ptr().wrapping_add(self.written);
+        self.written += fits.len();
+        // SAFETY: they fit, and the buffer lives until the request is completed.
+        unsafe { end.copy_from_nonoverlapping(fits.as_ptr(), fits.len()) };
+        rest
+    }
+
+    /// Completes the request. Its sender's code may run inside this call, so hold no lock.
+    #[inline(always)]
+    pub fn complete(self, status: Status) {
+        // SAFETY: `append` has written this many bytes.
+        unsafe { self.request.complete(status, self.written) }
+    }
+}

@@ -1,0 +1,280 @@
+//! Requests that the driver creates, with the memory that they own.
+
+use core::ffi::c_void;
+use core::marker::PhantomData;
+use core::ptr::{NonNull, null_mut};
+
+use wdk_sys::{
+    _POOL_TYPE, NTSTATUS, WDF_OBJECT_ATTRIBUTES, WDFCONTEXT, WDFMEMORY, WDFREQUEST, WDFREQUEST__,
+};
+
+use super::reuse::reuse;
+use super::send::Travel;
+use super::{Done, Idle, Operation, Request, ReuseError, ReuseParams, Reused};
+use crate::object::{self, Handle};
+use crate::{Device, File, IoTarget, Result, Status, wdf};
+
+/// A `WDFMEMORY` that is a child of its request. Empty when the handle is null.
+pub(super) struct Memory {
+    pub(super) handle: WDFMEMORY,
+    pub(super) bytes: NonNull<[u8]>,
+}
+
+impl Memory {
+    const NONE: Self = Self {
+        handle: null_mut(),
+        bytes: NonNull::slice_from_raw_parts(NonNull::dangling(), 0),
+    };
+
+    fn zeroed(request: WDFREQUEST, length: usize) -> Result<Self> {
+        if length == 0 {
+            return Ok(Self::NONE);
+        }
+        let mut attributes = object::attributes(request.cast());
+        let (pool, mut start) = (_POOL_TYPE::NonPagedPoolNx, null_mut());
+        // SAFETY: the parent is alive. Tag zero is the driver's own.
+        let handle = Handle::create(|out| unsafe {
+            wdf!(
+                WdfMemoryCreate,
+                &mut attributes,
+                pool,
+                0,
+                length,
+                out,
+                &mut start
+            )
+        })?;
+        let start = NonNull::new(start.cast::<u8>()).ok_or(Status::INSUFFICIENT_RESOURCES)?;
+        // SAFETY: the framework has just allocated this many bytes.
+        unsafe { start.write_bytes(0, length) };
+        Ok(Self {
+            handle: handle.raw(),
+            bytes: NonNull::slice_from_raw_parts(start, length),
+        })
+    }
+}
+
+/// A created request's context: all that has to survive a trip.
+pub(super) struct Own {
+    pub(super) handle: WDFREQUEST,
+    pub(super) input: Memory,
+    pub(super) output: Memory,
+    /// The most that the current format can transfer.
+    pub(super) limit: usize,
+    /// The file that the current format carries. Its true lifetime is the request's `'d`.
+    pub(super) file: Option<File<'static>>,
+    /// The delivered request of a `Borrowing`.
+    pub(super) lender: WDFREQUEST,
+    #[cfg(driver_model__driver_type = "KMDF")]
+    pub(super) driver_irp: Option<super::Irp>,
+    device: NonNull<c_void>,
+    tag: usize,
+    has_canceller: bool,
+}
+
+/// Who frees a created request's IRP: [`FrameworkIrp`] or `DriverIrp`.
+#[expect(private_bounds, reason = "sealed")]
+pub trait IrpOwner: OwnIrp {}
+
+impl<I: OwnIrp> IrpOwner for I {}
+
+pub(super) trait OwnIrp {
+    /// What `WdfRequestReuse` leaves to the IRP's owner.
+    fn after_reuse(_: &mut Own, _: Status) {}
+    /// What the IRP's owner does before the request is deleted.
+    fn before_delete(_: &mut Own) {}
+}
+
+/// The framework frees the IRP, along with the request or when another replaces it.
+pub struct FrameworkIrp;
+
+impl OwnIrp for FrameworkIrp {}
+
+/// The origin of a request that the driver created. It cannot be completed.
+pub struct Created<I: IrpOwner = FrameworkIrp>(pub(super) NonNull<Own>, pub(super) PhantomData<I>);
+
+// SAFETY: this is the only pointer to the context, and the framework's objects have no thread.
+unsafe impl<I: IrpOwner> Send for Created<I> {}
+
+impl<I: IrpOwner> Created<I> {
+    pub(super) fn own(&self) -> &Own {
+        // SAFETY: the context was initialised by `create`, and lives while we own the request.
+        unsafe { self.0.as_ref() }
+    }
+
+    pub(super) fn own_mut(&mut self) -> &mut Own {
+        // SAFETY: as for `own`, and nothing else refers to the context.
+        unsafe { self.0.as_mut() }
+    }
+
+    /// Makes the request with `create`, as a child of the device. Any other parent would be
+    /// deleted while the request is still in flight (rows d37 and d38).
+    pub(super) fn create(
+        device: wdk_sys::WDFDEVICE,
+        create: impl FnOnce(&mut WDF_OBJECT_ATTRIBUTES, *mut WDFREQUEST) -> NTSTATUS,
+    ) -> Result<Self> {
+        let mut attributes = object::attributes_with::<Own>(device.cast());
+        let handle = Handle::create(|out| create(&mut attributes, out))?.raw();
+        // SAFETY: it was made with this context just now.
+        let context = unsafe { object::context(handle.cast()) };
+        let own = Own {
+            handle,
+            input: Memory::NONE,
+            output: Memory::NONE,
+            limit: 0,
+            file: None,
+            lender: null_mut(),
+            #[cfg(driver_model__driver_type = "KMDF")]
+            driver_irp: None,
+            device: NonNull::dangling(),
+            tag: 0,
+            has_canceller: false,
+        };
+        // SAFETY: nobody else has the request yet.
+        unsafe { context.write(own) };
+        Ok(Self(context, PhantomData))
+    }
+
+    pub(super) fn with_memory(mut self, largest: Operation) -> Result<Self> {
+        let own = self.own_mut();
+        let (input, output) = (largest.input_length(), largest.output_length());
+        own.input = Memory::zeroed(own.handle, input)?;
+        // A buffered control code has one buffer for both directions, and this will be it.
+        own.output = Memory::zeroed(own.handle, if output == 0 { 0 } else { output.max(input) })?;
+        Ok(self)
+    }
+}
+
+impl<I: IrpOwner> Travel for Created<I> {
+    fn handle(&self) -> WDFREQUEST {
+        self.own().handle
+    }
+
+    fn pack(&mut self, device: NonNull<c_void>) -> WDFCONTEXT {
+        self.own_mut().device = device;
+        self.0.as_ptr().cast()
+    }
+
+    unsafe fn unpack(_: WDFREQUEST, context: WDFCONTEXT) -> (Self, NonNull<c_void>) {
+        // SAFETY: `pack` made it from a `NonNull`.
+        let this = Self(
+            unsafe { NonNull::new_unchecked(context.cast()) },
+            PhantomData,
+        );
+        let device = this.own().device;
+        (this, device)
+    }
+
+    #[inline(always)]
+    fn finish(&mut self, result: Done) -> Done {
+        let own = self.own_mut();
+        own.file = None;
+        if result.status.is_error() {
+            Done::failed(result.status)
+        } else if result.transferred > own.limit {
+            Done::failed(Status::DEVICE_PROTOCOL_ERROR)
+        } else {
+            result
+        }
+    }
+}
+
+impl<I: IrpOwner> Drop for Created<I> {
+    #[inline(never)]
+    fn drop(&mut self) {
+        let own = self.own_mut();
+        own.file = None;
+        I::before_delete(own);
+        if !own.has_canceller {
+            // SAFETY: the request is ours and not in flight. If the device is being deleted, the
+            // framework has begun on its children and takes this as done.
+            unsafe { wdf!(WdfObjectDelete, own.handle.cast()) }
+        }
+    }
+}
+
+impl<'d> Request<'d, Created, Idle> {
+    /// `WdfRequestCreate`, with an IRP for `target` and zeroed memory enough for `largest`.
+    pub fn create<T>(
+        device: Device<'d, T>,
+        target: IoTarget<'d>,
+        largest: Operation,
+    ) -> Result<Self> {
+        // SAFETY: the attributes are complete, and the target lives for `'d`.
+        let origin = Created::create(device.raw(), |attributes, out| unsafe {
+            wdf!(WdfRequestCreate, attributes, target.raw(), out)
+        })?;
+        Ok(Self::new(origin.with_memory(largest)?, Idle))
+    }
+}
+
+impl<I: IrpOwner> Request<'_, Created<I>, Idle> {
+    /// The memory that a write or a control request sends.
+    pub fn input_mut(&mut self) -> &mut [u8] {
+        // SAFETY: the memory is initialised, is the request's own, and no format refers to it.
+        unsafe { self.origin.own_mut().input.bytes.as_mut() }
+    }
+
+    /// `WdfRequestAllocateTimer`, so that no later send with a time-out has to.
+    pub fn allocate_timer(&mut self) -> Result<()> {
+        // SAFETY: the request is ours.
+        Status(unsafe { wdf!(WdfRequestAllocateTimer, self.raw()) }).ok()
+    }
+}
+
+impl<I: IrpOwner> Request<'_, Created<I>, Done> {
+    /// The bytes that a read or a control request brought. Empty for a request with no output.
+    pub fn output(&self) -> &[u8] {
+        // SAFETY: the memory is initialised, is the request's own, and is not in flight.
+        let bytes = unsafe { self.origin.own().output.bytes.as_ref() };
+        bytes.get(..self.transferred()).unwrap_or_default()
+    }
+}
+
+impl<'d, I: IrpOwner, S> Request<'d, Created<I>, S> {
+    /// `WdfRequestReuse`. It wipes the format, the completion routine and any remembered cancel,
+    /// and keeps the memory and the tag.
+    #[inline(always)]
+    pub fn reuse(mut self, params: &ReuseParams) -> Reused<'d, Created<I>> {
+        self.origin.own_mut().file = None;
+        // SAFETY: the request is ours, and these parameters leave its IRP attached.
+        if let Err(reason) = unsafe { reuse(self.raw(), &params.raw) } {
+            let request = self.abandon(reason.into());
+            return Err(ReuseError { reason, request });
+        }
+        I::after_reuse(self.origin.own_mut(), Status(params.raw.Status));
+        Ok(self.into_state(Idle))
+    }
+
+    /// A number of the driver's choosing that travels with the request.
+    pub fn tag(&self) -> usize {
+        self.origin.own().tag
+    }
+
+    /// Sets what [`Request::tag`] returns.
+    pub fn set_tag(&mut self, tag: usize) {
+        self.origin.own_mut().tag = tag;
+    }
+
+    /// A way to cancel the request while it is in flight. So that this cannot dangle, the request
+    /// now lives until the device is removed, even if it is dropped.
+    pub fn canceller(&mut self) -> Canceller<'d> {
+        self.origin.own_mut().has_canceller = true;
+        Canceller(Handle::new(self.raw()))
+    }
+}
+
+/// Cancels one created request.
+#[derive(Clone, Copy)]
+pub struct Canceller<'d>(Handle<'d, WDFREQUEST__>);
+
+impl Canceller<'_> {
+    /// `WdfRequestCancelSentRequest`. The routine may run inside this call, so hold no lock.
+    ///
+    /// It hits whichever use of the request is current. If that is not in flight, the cancel fails
+    /// the next send, unless a reuse comes first and erases it (rows b01 to b04).
+    pub fn cancel(self) {
+        // SAFETY: the request lives for `'d`, and the framework guards its IRP against completion.
+        let _reached_the_irp = unsafe { wdf!(WdfRequestCancelSentRequest, self.0.raw()) };
+    }
+}

@@ -1,0 +1,134 @@
+//! Setting the completion routine, and sending.
+
+use core::ffi::c_void;
+use core::mem::ManuallyDrop;
+use core::ptr::{NonNull, null_mut};
+
+use wdk_sys::_WDF_REQUEST_SEND_OPTIONS_FLAGS::WDF_REQUEST_SEND_OPTION_TIMEOUT;
+use wdk_sys::{
+    PWDF_REQUEST_COMPLETION_PARAMS, WDF_REQUEST_SEND_OPTIONS, WDF_REQUEST_SEND_OPTIONS_FLAGS,
+    WDFCONTEXT, WDFIOTARGET, WDFREQUEST,
+};
+
+use super::{Armed, Done, Formatted, Request};
+use crate::device::Context;
+use crate::object::size;
+use crate::{Device, Millis, Result, Status, wdf};
+
+/// [`Created`](super::Created), [`Delivered`](super::Delivered) or
+/// [`Borrowing`](super::Borrowing).
+#[expect(private_bounds, reason = "sealed")]
+pub trait Origin: Travel {}
+
+impl<O: Travel> Origin for O {}
+
+/// How a request's ownership gets from the send to the completion routine.
+pub(super) trait Travel: Sized {
+    fn handle(&self) -> WDFREQUEST;
+
+    /// The routine's context, from which [`Travel::unpack`] can get both `self` and `device`.
+    fn pack(&mut self, device: NonNull<c_void>) -> WDFCONTEXT;
+
+    /// # Safety
+    /// `context` came from `pack` on this request, whose previous owner has been forgotten.
+    unsafe fn unpack(request: WDFREQUEST, context: WDFCONTEXT) -> (Self, NonNull<c_void>);
+
+    /// Lets go of what only the trip needed, and vets the result.
+    fn finish(&mut self, result: Done) -> Done;
+}
+
+/// A completion routine for requests of origin `O`, on a device whose state is a `T`.
+pub trait OnCompletion<'d, T, O> {
+    /// IRQL <= `DISPATCH_LEVEL`, on any thread, and perhaps inside `send`.
+    fn completed(state: &T, request: Request<'d, O, Done>);
+}
+
+unsafe extern "C" fn completion_routine<'d, H: OnCompletion<'d, T, O>, T, O: Origin>(
+    request: WDFREQUEST,
+    _: WDFIOTARGET,
+    params: PWDF_REQUEST_COMPLETION_PARAMS,
+    context: WDFCONTEXT,
+) {
+    // SAFETY: the parameters are valid for this call.
+    let result = unsafe { (*params).IoStatus };
+    let result = Done {
+        // SAFETY: a completed request has a status in this union.
+        status: Status(unsafe { result.__bindgen_anon_1.Status }),
+        transferred: result.Information as usize,
+    };
+    // SAFETY: `set_completion_routine` packed the context, and `send` forgot the request.
+    let (mut origin, device) = unsafe { O::unpack(request, context) };
+    let result = origin.finish(result);
+    // SAFETY: the target is a child of that `Device<T>`, and its deletion waits for this routine.
+    if let Some(state) = unsafe { Context::state(device.cast()) } {
+        H::completed(state, Request::new(origin, result));
+    }
+}
+
+impl<'d, O: Origin> Request<'d, O, Formatted> {
+    /// `WdfRequestSetCompletionRoutine`. One setting serves one completion.
+    pub fn set_completion_routine<H: OnCompletion<'d, T, O>, T>(
+        mut self,
+        device: Device<'d, T>,
+    ) -> Request<'d, O, Armed> {
+        let context = self.origin.pack(device.context().cast());
+        let routine = Some(completion_routine::<H, T, O> as _);
+        // SAFETY: the request is ours, and the routine expects this context.
+        unsafe { wdf!(WdfRequestSetCompletionRoutine, self.raw(), routine, context) };
+        let target = self.state.0;
+        self.into_state(Armed(target))
+    }
+}
+
+impl<'d, O: Origin> Request<'d, O, Armed> {
+    /// `WdfRequestSend`, to the target that the request was formatted for. Hold no lock.
+    ///
+    /// Either the routine gets the request, or it comes back here and no routine runs. When
+    /// `timeout` passes, the request is cancelled and ends with [`Status::IO_TIMEOUT`].
+    #[inline(always)]
+    pub fn send(self, timeout: Option<Millis>) -> Result<(), Request<'d, O, Done>> {
+        let mut timed;
+        let options = match timeout {
+            None => null_mut(),
+            Some(timeout) => {
+                timed = options(WDF_REQUEST_SEND_OPTION_TIMEOUT);
+                timed.Timeout = timeout.relative();
+                &raw mut timed
+            }
+        };
+        let (request, target) = (self.raw(), self.state.0.raw());
+        // From the call on, the routine may own the request on another CPU.
+        let this = ManuallyDrop::new(self);
+        // SAFETY: the request is formatted for this target, and has its routine.
+        let Err(status) = (unsafe { send(request, target, options) }) else {
+            return Ok(());
+        };
+        Err(ManuallyDrop::into_inner(this).abandon(status))
+    }
+}
+
+/// `WDF_REQUEST_SEND_OPTIONS_INIT`
+pub(super) fn options(flags: WDF_REQUEST_SEND_OPTIONS_FLAGS) -> WDF_REQUEST_SEND_OPTIONS {
+    WDF_REQUEST_SEND_OPTIONS {
+        Size: size::<WDF_REQUEST_SEND_OPTIONS>(),
+        Flags: flags as u32,
+        Timeout: 0,
+    }
+}
+
+/// # Safety
+/// The driver owns `request`, which is prepared as `options` require. It stays the driver's on
+/// an error.
+#[inline(always)]
+pub(super) unsafe fn send(
+    request: WDFREQUEST,
+    target: WDFIOTARGET,
+    options: *mut WDF_REQUEST_SEND_OPTIONS,
+) -> Result<()> {
+    // SAFETY: the caller vouches for the arguments.
+    if unsafe { wdf!(WdfRequestSend, request, target, options) } != 0 {
+        return Ok(());
+    }
+    // SAFETY: the request was not sent, so it is still ours.
+    Err(Status(unsafe { wdf!(WdfRequestGetStatus, request) }))
+}
