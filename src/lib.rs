@@ -1,29 +1,44 @@
-//! A KMDF upper filter that keeps a pool of reused read requests pending on the device below.
+//! A KMDF upper filter that keeps a pool of reused read requests pending on the device below, so
+//! that the device is read even while its client is not reading.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `device.rs` | device add, start and stop |
+//! | `read.rs` | client reads, and the data that the pool brings for them |
+//! | `buffer.rs` | that data, until it is asked for |
+//! | `write.rs` | `WriteRetries`: reusing a request that came from above |
+//! | `control.rs` | the statistics, and a serial port's purge |
+//!
+//! The pool's completion routine, with its `WDF_REQUEST_REUSE_PARAMS_INIT`, `WdfRequestReuse` and
+//! `WdfRequestSetCompletionRoutine`, is at the top of `crates/request-pool/src/turn.rs`.
 
 #![no_std]
+#![deny(unsafe_code)]
+#![deny(
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used,
+    clippy::expect_used
+)]
 
+extern crate alloc;
 extern crate wdk_panic;
 
-use wdk_sys::{NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT, WDF_DRIVER_CONFIG};
+mod buffer;
+mod control;
+mod device;
+mod read;
+mod write;
+
+use wdk_sys::{NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT};
 
 #[global_allocator]
 static ALLOCATOR: wdk_alloc::WdkAllocator = wdk_alloc::WdkAllocator;
 
+/// `DriverEntry`. `PASSIVE_LEVEL`.
+#[expect(unsafe_code, reason = "the entry point")]
 #[unsafe(export_name = "DriverEntry")]
 unsafe extern "system" fn driver_entry(driver: PDRIVER_OBJECT, path: PCUNICODE_STRING) -> NTSTATUS {
-    let mut config = WDF_DRIVER_CONFIG {
-        Size: size_of::<WDF_DRIVER_CONFIG>() as u32,
-        ..Default::default()
-    };
-    // SAFETY: both pointers are the ones the system passed to DriverEntry.
-    unsafe {
-        wdk_sys::call_unsafe_wdf_function_binding!(
-            WdfDriverCreate,
-            driver,
-            path,
-            core::ptr::null_mut(),
-            &mut config,
-            core::ptr::null_mut()
-        )
-    }
+    // SAFETY: the system calls this once, and these are its arguments.
+    unsafe { kmdf::driver_entry::<device::Readahead>(driver, path) }
 }
