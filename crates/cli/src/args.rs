@@ -26,6 +26,8 @@ pub struct Cli {
 pub enum Command {
     #[command(flatten)]
     Device(DeviceCommand),
+    #[command(flatten)]
+    Setup(crate::setup::Command),
 }
 
 /// The commands that talk to the device, through either backend.
@@ -127,7 +129,13 @@ impl Cli {
 
     /// Checks what no option's own parser can.
     fn check(&self) -> Result<(), String> {
-        let Command::Device(command) = &self.command;
+        let command = match &self.command {
+            Command::Device(command) => command,
+            Command::Setup(_) if self.simulator.enabled => {
+                return Err("--sim needs no setup: --dry-run prints what this would run".into());
+            }
+            Command::Setup(_) => return Ok(()),
+        };
         if let Some(option) = self.option_that_needs_sim() {
             return Err(format!("{option} is for the simulator only: add --sim"));
         }

@@ -6,14 +6,17 @@ mod pipe;
 mod progress;
 mod query;
 mod report;
+mod setup;
 mod status;
 mod stdio;
 mod stress;
 mod values;
+#[cfg(windows)]
+mod windows;
 
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use crate::args::{Cli, Command, DeviceCommand};
 use crate::backend::Backend;
@@ -24,6 +27,7 @@ fn main() -> ExitCode {
     let cli = Cli::from_command_line();
     let result = match &cli.command {
         Command::Device(command) => with_report(command, |report| on_this_machine(command, report)),
+        Command::Setup(command) => setup::run(command),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -54,8 +58,16 @@ fn with_report(
 }
 
 /// Runs a command against the installed drivers.
+#[cfg(windows)]
+fn on_this_machine(command: &DeviceCommand, report: &mut Report) -> Result<()> {
+    execute(&windows::Windows::catching_ctrl_c()?, command, report)
+}
+
+#[cfg(not(windows))]
 fn on_this_machine(_: &DeviceCommand, _: &mut Report) -> Result<()> {
-    bail!("the drivers can be installed on Windows only: add --sim to run them in the simulator")
+    anyhow::bail!(
+        "the drivers can be installed on Windows only: add --sim to run them in the simulator"
+    )
 }
 
 fn execute(backend: &impl Backend, command: &DeviceCommand, report: &mut Report) -> Result<()> {

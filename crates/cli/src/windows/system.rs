@@ -1,0 +1,84 @@
+//! Facts about this process and this boot of Windows.
+
+use std::ffi::OsString;
+use std::os::windows::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::ptr::null_mut;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use windows_registry::LOCAL_MACHINE;
+use windows_sys::Wdk::System::SystemInformation::{
+    NtQuerySystemInformation, SystemCodeIntegrityInformation,
+};
+use windows_sys::Win32::Foundation::MAX_PATH;
+use windows_sys::Win32::Security::{
+    CheckTokenMembership, CreateWellKnownSid, WinBuiltinAdministratorsSid,
+};
+use windows_sys::Win32::System::SystemInformation::{GetSystemDirectoryW, GetTickCount64};
+
+const CODEINTEGRITY_OPTION_TESTSIGN: u32 = 0x2;
+
+/// Whether this process acts as an administrator, which under UAC means that it is elevated.
+pub fn is_elevated() -> bool {
+    let mut sid = [0_u32; 17];
+    let (mut size, mut is_member) = (size_of_val(&sid) as u32, 0);
+    let sid = sid.as_mut_ptr().cast();
+    // SAFETY: `sid` has `size` bytes, which is the most that any SID takes.
+    unsafe {
+        CreateWellKnownSid(WinBuiltinAdministratorsSid, null_mut(), sid, &mut size) != 0
+            && CheckTokenMembership(null_mut(), sid, &mut is_member) != 0
+            && is_member != 0
+    }
+}
+
+pub fn require_elevation() -> Result<()> {
+    ensure!(
+        is_elevated(),
+        "this prompt is not elevated: open one with \"Run as administrator\" and try again"
+    );
+    Ok(())
+}
+
+/// Both sources tell of the running system, whereas bcdedit tells of the next boot.
+pub fn require_test_signing() -> Result<()> {
+    // SYSTEM_CODEINTEGRITY_INFORMATION: its length, then the options.
+    let mut integrity = [8_u32, 0];
+    let (class, into) = (SystemCodeIntegrityInformation, integrity.as_mut_ptr());
+    // SAFETY: `into` has 8 bytes. If it fails, the options stay zero.
+    unsafe { NtQuerySystemInformation(class, into.cast(), 8, null_mut()) };
+    let started_with = machine_text(r"SYSTEM\CurrentControlSet\Control", "SystemStartOptions");
+    ensure!(
+        integrity[1] & CODEINTEGRITY_OPTION_TESTSIGN != 0
+            || started_with.is_some_and(|options| options.contains("TESTSIGNING")),
+        "test signing is off, so Windows will not load the drivers: turn Secure Boot off, run \
+         `bcdedit /set testsigning on` from an elevated prompt, and restart Windows"
+    );
+    Ok(())
+}
+
+/// A string under `HKEY_LOCAL_MACHINE`.
+pub fn machine_text(key: &str, name: &str) -> Option<String> {
+    LOCAL_MACHINE.open(key).ok()?.get_string(name).ok()
+}
+
+/// System32.
+pub fn system_folder() -> PathBuf {
+    let mut path = [0; MAX_PATH as usize];
+    // SAFETY: the buffer has MAX_PATH units.
+    let length = unsafe { GetSystemDirectoryW(path.as_mut_ptr(), MAX_PATH) };
+    OsString::from_wide(&path[..length.min(MAX_PATH) as usize]).into()
+}
+
+pub fn uptime() -> Duration {
+    // SAFETY: it has no preconditions.
+    Duration::from_millis(unsafe { GetTickCount64() })
+}
+
+/// The edition, build and processor, for a bug report.
+pub fn description() -> String {
+    let [product, build] = ["ProductName", "CurrentBuildNumber"].map(|name| {
+        machine_text(r"SOFTWARE\Microsoft\Windows NT\CurrentVersion", name).unwrap_or_default()
+    });
+    format!("{product}, build {build}, {}", std::env::consts::ARCH)
+}
