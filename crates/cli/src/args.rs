@@ -10,7 +10,7 @@ use readahead_protocol::setting::Setting;
 use readahead_protocol::testdev::{BEHAVIOURS, CANCEL_DELAY_MS, LATENCY_MS, RATE};
 
 use crate::values::{self, Assignment, within};
-use crate::{pipe, status, stress};
+use crate::{pipe, selftest, status, stress};
 
 /// Drives the readahead filter and its test device, on Windows or in the simulator.
 #[derive(Parser)]
@@ -39,6 +39,8 @@ pub enum DeviceCommand {
     Status(status::Options),
     /// Check data read by several threads, with cancels and reopens
     Stress(stress::Options),
+    /// Compare what the framework does with what Microsoft's published source does
+    Selftest(selftest::Options),
 }
 
 #[derive(Args)]
@@ -111,6 +113,7 @@ impl DeviceCommand {
             Self::Pipe(options) => Some(&options.configuration),
             Self::Status(options) => Some(&options.configuration),
             Self::Stress(options) => Some(&options.configuration),
+            Self::Selftest(_) => None,
         }
     }
 }

@@ -6,6 +6,7 @@ mod pipe;
 mod progress;
 mod query;
 mod report;
+mod selftest;
 mod setup;
 mod status;
 mod stdio;
@@ -73,6 +74,7 @@ fn on_this_machine(_: &DeviceCommand, _: &mut Report) -> Result<()> {
 fn execute(backend: &impl Backend, command: &DeviceCommand, report: &mut Report) -> Result<()> {
     match command {
         DeviceCommand::Pipe(options) => pipe::run(backend, options, report),
+        DeviceCommand::Selftest(options) => selftest::run(backend, options),
         DeviceCommand::Status(options) => status::run(backend, options),
         DeviceCommand::Stress(options) => stdio::print(stress::run(backend, options)?),
     }

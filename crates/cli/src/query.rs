@@ -38,16 +38,16 @@ fn ask<B: Backend>(backend: &B, handle: &B::Handle, code: u32, header: Header) -
     backend.call(handle, request)
 }
 
-fn accepted(driver: &str, reply: Completion) -> Result<Vec<u8>> {
+pub fn accepted(driver: &str, reply: Completion) -> Result<Vec<u8>> {
     match reply.status {
         Status::SUCCESS => Ok(reply.data),
         Status::REVISION_MISMATCH | Status::BUFFER_TOO_SMALL => Err(mismatch(driver)),
         status if status.is_device_gone() => bail!("the device is gone ({status})"),
-        status => bail!("{driver} refused to give its counts: {status}"),
+        status => bail!("{driver} refused to answer: {status}"),
     }
 }
 
-fn mismatch(driver: &str) -> anyhow::Error {
+pub fn mismatch(driver: &str) -> anyhow::Error {
     anyhow!(
         "version mismatch: {driver} and this readaheadctl come from different builds. Take both \
          from one build, and on Windows run its `readaheadctl install` again"

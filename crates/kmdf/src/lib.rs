@@ -41,6 +41,8 @@ mod object;
 pub mod queue;
 mod registry;
 pub mod request;
+#[cfg(all(feature = "selftest", driver_model__driver_type = "KMDF"))]
+pub mod selftest;
 mod status;
 mod target;
 mod time;

@@ -141,7 +141,7 @@ unsafe extern "C" fn evt_cancelled<'d, H: OnCancelled<'d, T, K>, T, K: Kind>(
 }
 
 /// `WDF_IO_QUEUE_CONFIG_INIT`
-fn config(dispatch: WDF_IO_QUEUE_DISPATCH_TYPE) -> WDF_IO_QUEUE_CONFIG {
+pub(crate) fn config(dispatch: WDF_IO_QUEUE_DISPATCH_TYPE) -> WDF_IO_QUEUE_CONFIG {
     WDF_IO_QUEUE_CONFIG {
         Size: size::<WDF_IO_QUEUE_CONFIG>(),
         DispatchType: dispatch,

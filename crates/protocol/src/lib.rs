@@ -5,5 +5,6 @@
 
 pub mod control;
 pub mod filter;
+pub mod selftest;
 pub mod setting;
 pub mod testdev;
