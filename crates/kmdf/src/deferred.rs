@@ -40,8 +40,20 @@ pub struct Timer<'d>(Handle<'d, WDFTIMER__>);
 impl<'d> Timer<'d> {
     /// A timer that calls `H`.
     pub fn new<H: OnDeferred<T>, T>(device: Device<'d, T>) -> Result<Self> {
+        Self::create::<H, T>(device, false)
+    }
+
+    /// A timer that calls `H` without waiting for the next clock tick. While it runs, the system
+    /// uses more power.
+    #[cfg(driver_model__driver_type = "KMDF")]
+    pub fn high_resolution<H: OnDeferred<T>, T>(device: Device<'d, T>) -> Result<Self> {
+        Self::create::<H, T>(device, true)
+    }
+
+    fn create<H: OnDeferred<T>, T>(device: Device<'d, T>, high_resolution: bool) -> Result<Self> {
         let mut config = WDF_TIMER_CONFIG {
             Size: size::<WDF_TIMER_CONFIG>(),
+            UseHighResolutionTimer: high_resolution.into(),
             EvtTimerFunc: Some(evt_deferred::<T, H, _>),
             ..Default::default()
         };

@@ -62,7 +62,7 @@ pub use status::{Hresult, Result, Status};
 pub use target::IoTarget;
 pub use time::Millis;
 #[cfg(driver_model__driver_type = "KMDF")]
-pub use time::uptime_micros;
+pub use time::{precise_uptime_micros, uptime_micros};
 #[expect(
     clippy::unsafe_removed_from_name,
     reason = "each use still needs `unsafe`"

@@ -285,3 +285,17 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
         Some(unsafe { Incoming::from_raw(raw) })
     }
 }
+
+impl<K> Incoming<'_, K> {
+    /// Puts the request back at the front of the [`ManualQueue`] that it was taken from, which
+    /// [`ManualQueue::push`] would refuse. As there, it may be completed inside this call.
+    pub fn requeue(self) {
+        let raw = self.into_raw();
+        // SAFETY: the request is the driver's. One that is not from a manual queue is refused.
+        let status = Status(unsafe { wdf!(WdfRequestRequeue, raw) });
+        if !status.is_success() {
+            // SAFETY: a request that was refused is still the driver's.
+            unsafe { Self::from_raw(raw) }.complete(status);
+        }
+    }
+}

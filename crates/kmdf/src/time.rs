@@ -17,3 +17,10 @@ pub fn uptime_micros() -> u64 {
     // SAFETY: it takes no arguments and may be called at any IRQL.
     unsafe { wdk_sys::ntddk::KeQueryUnbiasedInterruptTime() / 10 }
 }
+
+/// [`uptime_micros`] as of now, which costs a read of the performance counter. Any IRQL.
+#[cfg(driver_model__driver_type = "KMDF")]
+pub fn precise_uptime_micros() -> u64 {
+    // SAFETY: it writes the counter's value to the temporary, and may be called at any IRQL.
+    unsafe { wdk_sys::ntddk::KeQueryUnbiasedInterruptTimePrecise(&mut 0) / 10 }
+}

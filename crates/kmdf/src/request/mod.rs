@@ -29,6 +29,7 @@ mod delivered;
 mod format;
 #[cfg(driver_model__driver_type = "KMDF")]
 mod irp;
+mod parameters;
 mod reuse;
 mod send;
 
