@@ -15,6 +15,13 @@ pub const INTERFACE: u128 = 0x6f1c9b52_3d7e_4a08_9c41_b2e5a7d0f836;
 /// Asks the test device for its [`Counters`]. The input is [`Counters::HEADER`].
 pub const IOCTL_COUNTERS: u32 = control_code(0x900);
 
+/// Reads into the output buffer exactly as a read does, but passes a filter by. It has no input,
+/// and needs `FILE_READ_ACCESS`.
+pub const IOCTL_READ: u32 = control_code(0x902) | 1 << 14;
+
+/// With the `hid` personality: the longest report, and the least room that a read must have.
+pub const REPORT_SIZE: usize = 64;
+
 /// One `--device` option, and the registry value behind it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Behaviour {
@@ -55,7 +62,8 @@ pub const COMPLETE: Behaviour =
 /// The most bytes that one read returns.
 pub const CHUNK: Behaviour =
     Behaviour::number("chunk", Setting::new("Chunk", u32::MAX, 1, u32::MAX));
-/// Every Nth read fails, and the data is kept.
+/// Every Nth read fails with `STATUS_IO_DEVICE_ERROR`, and the data is kept. Where the turns of
+/// several faults fall on one read, failing comes first and cancelling second.
 pub const FAIL_EVERY: Behaviour = Behaviour::every("fail-every", "FailEvery");
 /// Every Nth read succeeds with no bytes, and the data is kept.
 pub const EMPTY_EVERY: Behaviour = Behaviour::every("empty-every", "EmptyEvery");
@@ -74,15 +82,23 @@ pub const NEEDS_FILE: Behaviour =
 /// The transfer type of reads and writes.
 pub const IO: Behaviour = Behaviour::choice("io", "Io", &["buffered", "direct"]);
 /// The kind of real device to imitate.
+///
+/// `serial` takes one handle at a time and `IOCTL_SERIAL_PURGE`. Its reads complete inside the
+/// call, whatever [`COMPLETE`] says: empty if there is no data, and with `STATUS_TIMEOUT` if there
+/// is too little to fill them.
+///
+/// `hid` needs a file object and uses direct I/O. It cuts what is written into reports of at most
+/// [`REPORT_SIZE`] bytes, and returns one whole report a read.
 pub const PERSONALITY: Behaviour =
     Behaviour::choice("personality", "Personality", &["plain", "serial", "hid"]);
-/// The FIFO's size in bytes.
+/// The FIFO's size in bytes. It is emptied when the last handle closes.
 pub const FIFO: Behaviour =
     Behaviour::number("fifo", Setting::new("FifoSize", 64 << 10, 1, 16 << 20));
-/// Each read takes this many milliseconds, side by side with the others.
+/// A read completes this many milliseconds after it has taken its data, side by side with others.
 pub const LATENCY_MS: Behaviour =
     Behaviour::number("latency-ms", Setting::new("LatencyMs", 0, 0, 60_000));
-/// Bytes a second that the device makes by itself while it is open; 0 for a loopback.
+/// Bytes a second that the device makes by itself while it is open, from offset 0 at the first
+/// open. It then refuses writes. 0 for a loopback.
 pub const RATE: Behaviour = Behaviour::number("rate", Setting::new("Rate", 0, 0, u32::MAX));
 
 /// Every behaviour.
