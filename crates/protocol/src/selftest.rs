@@ -7,7 +7,7 @@ use crate::control::{Header, Malformed, control_code, control_structure};
 pub const IOCTL_SELFTEST: u32 = control_code(0x901);
 
 /// The internal control code with which the test device sends itself a request to hold.
-pub const IOCTL_INTERNAL_HOLD: u32 = control_code(0x902);
+pub const IOCTL_INTERNAL_HOLD: u32 = control_code(0x9F0);
 
 /// The status that rows pass to `WdfRequestReuse`. Its customer bit keeps it apart from Windows'.
 pub const CHOSEN: u32 = 0xE000_1234;

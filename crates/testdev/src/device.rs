@@ -10,11 +10,12 @@ use kmdf::{
     DeviceEvents, DeviceInit, Dpc, Driver, Event, File, OnDeferred, OnWork, Passive, Result,
     SpinLock, Status, Timer, WorkItem, precise_uptime_micros, try_box,
 };
+use readahead_protocol::selftest::IOCTL_SELFTEST;
 use readahead_protocol::testdev::{INTERFACE, IOCTL_READ, REPORT_SIZE};
 
 use crate::behaviours::{Behaviours, Personality};
 use crate::engine::{Context, Engine};
-use crate::{Micros, transit};
+use crate::{Micros, selftest, transit};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Power {
@@ -71,6 +72,7 @@ pub struct TestDevice<'d> {
     pub timer: Timer<'d>,
     pub dpc: Dpc<'d>,
     pub work_item: WorkItem<'d>,
+    pub selftest: selftest::Runner<'d>,
     pub reads_arrived: AtomicU64,
     pub reads_pending: AtomicU64,
 }
@@ -118,6 +120,7 @@ impl Driver for TestDriver {
             timer: Timer::high_resolution::<Alarm, _>(device)?,
             dpc: Dpc::new::<Resume, _>(device)?,
             work_item: WorkItem::new::<Resume, _>(device)?,
+            selftest: selftest::Runner::new(device, passive)?,
             reads_arrived: AtomicU64::new(0),
             reads_pending: AtomicU64::new(0),
         })
@@ -241,6 +244,9 @@ impl<'d> Handler<'d, TestDevice<'d>, Control> for Arrival {
         if code == ControlCode(IOCTL_READ) {
             let length = request.output_length();
             return device.accept_read(request.into_read(), length);
+        }
+        if code == ControlCode(IOCTL_SELFTEST) {
+            return device.selftest.accept(request);
         }
         device.controls.push(request);
         device.post(Context::Caller, |mailbox| mailbox.news.controls = true);

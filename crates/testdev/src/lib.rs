@@ -18,6 +18,7 @@ mod device;
 mod engine;
 mod fifo;
 mod generator;
+mod selftest;
 mod transit;
 
 use wdk_sys::{NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT};
