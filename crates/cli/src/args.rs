@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::error::ErrorKind;
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use readahead_protocol::filter::SETTINGS;
 use readahead_protocol::setting::Setting;
 use readahead_protocol::testdev::{BEHAVIOURS, CANCEL_DELAY_MS, LATENCY_MS, RATE};
 
 use crate::values::{self, Assignment, within};
-use crate::{pipe, selftest, status, stress};
+use crate::{bench, pipe, selftest, status, stress};
 
 /// Drives the readahead filter and its test device, on Windows or in the simulator.
 #[derive(Parser)]
@@ -39,6 +39,8 @@ pub enum DeviceCommand {
     Status(status::Options),
     /// Check data read by several threads, with cancels and reopens
     Stress(stress::Options),
+    /// Measure throughput and lost bytes, with and without the pool
+    Bench(bench::Options),
     /// Compare what the framework does with what Microsoft's published source does
     Selftest(selftest::Options),
 }
@@ -113,6 +115,7 @@ impl DeviceCommand {
             Self::Pipe(options) => Some(&options.configuration),
             Self::Status(options) => Some(&options.configuration),
             Self::Stress(options) => Some(&options.configuration),
+            Self::Bench(options) => Some(&options.configuration),
             Self::Selftest(_) => None,
         }
     }
@@ -121,17 +124,22 @@ impl DeviceCommand {
 impl Cli {
     /// Parses the command line, or exits with code 2.
     pub fn from_command_line() -> Self {
-        let cli = Self::parse();
+        // A negative number is then told what is allowed, instead of being taken for an option.
+        let lenient = |command: clap::Command| command.allow_negative_numbers(true);
+        let mut command = lenient(Self::command()).mut_subcommands(lenient);
+        let cli = Self::from_arg_matches(&command.get_matches_mut());
+        let cli = cli.unwrap_or_else(|error| error.exit());
         if let Err(message) = cli.check() {
-            Self::command()
-                .error(ErrorKind::ArgumentConflict, message)
-                .exit();
+            command.error(ErrorKind::ArgumentConflict, message).exit();
         }
         cli
     }
 
     /// Checks what no option's own parser can.
     fn check(&self) -> Result<(), String> {
+        if let Some(option) = self.option_that_needs_sim() {
+            return Err(format!("{option} is for the simulator only: add --sim"));
+        }
         let command = match &self.command {
             Command::Device(command) => command,
             Command::Setup(_) if self.simulator.enabled => {
@@ -139,19 +147,12 @@ impl Cli {
             }
             Command::Setup(_) => return Ok(()),
         };
-        if let Some(option) = self.option_that_needs_sim() {
-            return Err(format!("{option} is for the simulator only: add --sim"));
-        }
         let Some(configuration) = command.configuration() else {
             return Ok(());
         };
         let loops_back = matches!(command, DeviceCommand::Pipe(_) | DeviceCommand::Stress(_));
         if loops_back && configuration.behaviour(RATE.setting) != 0 {
-            return Err(
-                "rate makes the test device a generator, and this command needs a \
-                        loopback; allowed here: 0"
-                    .to_owned(),
-            );
+            return Err("this command needs a loopback; allowed for rate: 0".into());
         }
         values::check_together(&configuration.set)
     }
@@ -160,10 +161,8 @@ impl Cli {
         let options = &self.simulator;
         let (events, is_random) = match &self.command {
             Command::Device(DeviceCommand::Pipe(pipe)) => (!pipe.events.is_empty(), false),
-            command => (
-                false,
-                matches!(command, Command::Device(DeviceCommand::Stress(_))),
-            ),
+            Command::Device(DeviceCommand::Stress(_)) => (false, true),
+            _ => (false, false),
         };
         let given = [
             ("--event", events),

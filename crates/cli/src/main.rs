@@ -2,6 +2,7 @@
 
 mod args;
 mod backend;
+mod bench;
 mod pipe;
 mod progress;
 mod query;
@@ -73,6 +74,7 @@ fn on_this_machine(_: &DeviceCommand, _: &mut Report) -> Result<()> {
 
 fn execute(backend: &impl Backend, command: &DeviceCommand, report: &mut Report) -> Result<()> {
     match command {
+        DeviceCommand::Bench(options) => bench::run(backend, options),
         DeviceCommand::Pipe(options) => pipe::run(backend, options, report),
         DeviceCommand::Selftest(options) => selftest::run(backend, options),
         DeviceCommand::Status(options) => status::run(backend, options),
