@@ -4,7 +4,7 @@ use core::sync::atomic::AtomicUsize;
 
 use kmdf::queue::{self, Dispatch, ManualQueue, Read};
 use kmdf::request::Operation;
-use kmdf::{Device, DeviceEvents, DeviceInit, Driver, File, Passive, Result, Status};
+use kmdf::{Device, DeviceEvents, DeviceInit, Driver, File, Millis, Passive, Result, Status};
 use readahead_protocol::filter::Settings;
 use readahead_protocol::setting::Stored;
 use request_pool::{Config, Stream};
@@ -89,8 +89,12 @@ impl<'d> DeviceEvents<'d> for Filter<'d> {
         self.stream.pause(self, passive);
     }
 
-    fn file_cleanup(&self, file: &File<'d>, _: Passive<'_>) {
-        self.stream.close(self, Some(file));
+    /// The wait lets a client close an exclusive device and open it again at once. It is bounded
+    /// because some drivers give a file's reads back only when they see this cleanup.
+    fn file_cleanup(&self, file: &File<'d>, passive: Passive<'_>) {
+        if self.stream.close(self, Some(file)) {
+            self.stream.wait_until_drained(Millis(1000), passive);
+        }
     }
 }
 

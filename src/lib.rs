@@ -10,7 +10,7 @@
 //! | `control.rs` | the statistics, and a serial port's purge |
 //!
 //! The pool's completion routine, with its `WDF_REQUEST_REUSE_PARAMS_INIT`, `WdfRequestReuse` and
-//! `WdfRequestSetCompletionRoutine`, is at the top of `crates/request-pool/src/turn.rs`.
+//! `WdfRequestSetCompletionRoutine`, is `crates/request-pool/src/completion.rs`.
 
 #![no_std]
 #![deny(unsafe_code)]

@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use kmdf::queue::{Handler, Read};
-use kmdf::request::Incoming;
+use kmdf::request::{Incoming, Operation};
 use kmdf::{File, Result, Status};
 use readahead_protocol::filter::Settings;
 use request_pool::{Consumer, Outcome, Served, Stream};
@@ -49,12 +49,16 @@ impl<'d> Filter<'d> {
 /// buffer.
 pub struct Delivery {
     buffer: Buffer<Status>,
+    read_size: u32,
 }
 
 impl Delivery {
     pub fn new(settings: &Settings) -> Result<Self> {
         let buffer = Buffer::new(settings.buffer_size as usize, settings.framing)?;
-        Ok(Self { buffer })
+        Ok(Self {
+            buffer,
+            read_size: settings.read_size,
+        })
     }
 
     #[inline(never)]
@@ -121,6 +125,13 @@ impl<'d> Consumer<'d> for Delivery {
             self.keep(filter, data);
         }
         served
+    }
+
+    /// The same as the default, but here the compiler can see that it is always a read.
+    fn prepare(&mut self, _: &mut [u8], _: Operation) -> Operation {
+        Operation::Read {
+            length: self.read_size,
+        }
     }
 
     fn room(&self) -> usize {

@@ -10,60 +10,54 @@ use wdk_sys::{
     WDFFILEOBJECT, WDFFILEOBJECT__, WDFREQUEST,
 };
 
-use crate::event::RawEvent;
 use crate::object::{self, size};
 use crate::{Brand, DeviceEvents, Passive, Status, device, wdf};
 
-/// Set in [`Context::holds`] once the close has arrived.
-const CLOSING: usize = 1;
-/// What each [`File`] adds to [`Context::holds`].
-const HOLD: usize = 2;
-
 /// A file object's context. It starts as zeros.
 struct Context {
+    /// How many [`File`]s there are. Together they have one reference on `object`.
     holds: AtomicUsize,
     cleaned_up: AtomicBool,
     handle: AtomicPtr<WDFFILEOBJECT__>,
-    /// The `FILE_OBJECT`, so that formatting a request need not ask for it.
-    wdm: AtomicPtr<c_void>,
-    /// Initialised by the close, before it sets [`CLOSING`].
-    released: RawEvent,
+    /// The `FILE_OBJECT`; under UMDF, the handle again.
+    object: AtomicPtr<c_void>,
 }
 
 /// A client's open file. IRQL <= `DISPATCH_LEVEL`.
 ///
-/// The file's close waits, before it goes down the stack, until every `File` has been dropped. So
-/// drop them once [`DeviceEvents::file_cleanup`] has been called.
+/// The I/O manager sends the file's close only once every `File` has been dropped. So drop them
+/// after [`DeviceEvents::file_cleanup`].
 pub struct File<'d>(NonNull<Context>, Brand<'d>);
 
-// SAFETY: the context is made of atomics and an event.
+// SAFETY: the context is made of atomics.
 unsafe impl Send for File<'_> {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for File<'_> {}
 
 impl File<'_> {
     /// # Safety
-    /// `handle` belongs to the device `'d`, and its close has not arrived.
+    /// `handle` belongs to the device `'d`, and stays open during this call.
     pub(crate) unsafe fn hold(handle: WDFFILEOBJECT) -> Self {
         // SAFETY: `configure` gave every file object of the device this context.
         let file = Self(unsafe { object::context(handle.cast()) }, PhantomData);
         let context = file.context();
-        context.holds.fetch_add(HOLD, Ordering::Relaxed);
         // A filter sees no create, so the first request fills these in. Racers store equal values.
         if context.handle.load(Ordering::Acquire).is_null() {
-            #[cfg(driver_model__driver_type = "KMDF")]
-            {
-                // SAFETY: the file object is alive.
-                let wdm = unsafe { wdf!(WdfFileObjectWdmGetFileObject, handle) };
-                context.wdm.store(wdm.cast(), Ordering::Relaxed);
-            }
+            // SAFETY: the file is open.
+            context
+                .object
+                .store(unsafe { object_of(handle) }, Ordering::Relaxed);
             context.handle.store(handle, Ordering::Release);
+        }
+        if context.holds.fetch_add(1, Ordering::Relaxed) == 0 {
+            // SAFETY: the file is open.
+            unsafe { reference(file.object()) };
         }
         file
     }
 
     fn context(&self) -> &Context {
-        // SAFETY: this hold keeps the close, and so the deletion, waiting.
+        // SAFETY: this hold keeps the file object alive.
         unsafe { self.0.as_ref() }
     }
 
@@ -71,9 +65,8 @@ impl File<'_> {
         self.context().handle.load(Ordering::Relaxed)
     }
 
-    #[cfg(driver_model__driver_type = "KMDF")]
-    pub(crate) fn wdm(&self) -> wdk_sys::PFILE_OBJECT {
-        self.context().wdm.load(Ordering::Relaxed).cast()
+    pub(crate) fn object(&self) -> *mut c_void {
+        self.context().object.load(Ordering::Relaxed)
     }
 
     /// A number, never zero, that no other file has while this one is held.
@@ -88,20 +81,58 @@ impl File<'_> {
 }
 
 impl Clone for File<'_> {
+    #[inline(always)]
     fn clone(&self) -> Self {
-        self.context().holds.fetch_add(HOLD, Ordering::Relaxed);
+        self.context().holds.fetch_add(1, Ordering::Relaxed);
         Self(self.0, PhantomData)
     }
 }
 
 impl Drop for File<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let released = &raw const self.context().released;
-        if self.context().holds.fetch_sub(HOLD, Ordering::AcqRel) == HOLD | CLOSING {
-            // SAFETY: `CLOSING` says that the event is initialised and that the close waits on it.
-            unsafe { RawEvent::set(released) }
+        if self.context().holds.fetch_sub(1, Ordering::AcqRel) == 1 {
+            // SAFETY: the first hold took this reference, which keeps the context alive until now.
+            unsafe { dereference(self.object()) }
         }
+    }
+}
+
+#[cfg(driver_model__driver_type = "KMDF")]
+use wdk_sys::ntddk::{
+    // Deferred, or the close would run on top of whichever completion let go last.
+    ObDereferenceObjectDeferDelete as dereference,
+    ObfReferenceObject as reference,
+};
+
+#[cfg(driver_model__driver_type = "KMDF")]
+unsafe fn object_of(handle: WDFFILEOBJECT) -> *mut c_void {
+    // SAFETY: the caller says that the file is open.
+    unsafe { wdf!(WdfFileObjectWdmGetFileObject, handle) }.cast()
+}
+
+#[cfg(driver_model__driver_type = "UMDF")]
+unsafe fn object_of(handle: WDFFILEOBJECT) -> *mut c_void {
+    handle.cast()
+}
+
+#[cfg(driver_model__driver_type = "UMDF")]
+unsafe fn reference(object: *mut c_void) {
+    // SAFETY: the caller says that the file is open.
+    unsafe { wdf!(WdfObjectReferenceActual, object, null_mut(), 0, null_mut()) }
+}
+
+#[cfg(driver_model__driver_type = "UMDF")]
+unsafe fn dereference(object: *mut c_void) {
+    // SAFETY: the caller has this reference.
+    unsafe {
+        wdf!(
+            WdfObjectDereferenceActual,
+            object,
+            null_mut(),
+            0,
+            null_mut()
+        )
     }
 }
 
@@ -120,7 +151,7 @@ pub(crate) unsafe fn configure<'d, T: DeviceEvents<'d>>(init: PWDFDEVICE_INIT, i
             Some(evt_create::<T>)
         },
         EvtFileCleanup: Some(evt_cleanup::<T>),
-        EvtFileClose: Some(evt_close),
+        EvtFileClose: None,
         AutoForwardCleanupClose: _WDF_TRI_STATE::WdfUseDefault,
         // FsContext belongs to the driver below, and a driver above may send no file at all.
         FileObjectClass: _WDF_FILEOBJECT_CLASS::WdfFileObjectWdfCannotUseFsContexts
@@ -164,23 +195,5 @@ unsafe extern "C" fn evt_cleanup<'d, T: DeviceEvents<'d>>(handle: WDFFILEOBJECT)
     // SAFETY: a callback of a device whose state is a `T`.
     if let Some(state) = unsafe { device::Context::<T>::state_of_device(device) } {
         state.file_cleanup(&file, Passive::assume());
-    }
-}
-
-/// The wait is here and not in cleanup, because some drivers give a file's requests back only when
-/// they see its cleanup, which goes down after our callback.
-unsafe extern "C" fn evt_close(handle: WDFFILEOBJECT) {
-    if handle.is_null() {
-        return;
-    }
-    // SAFETY: `configure` gave every file object this context.
-    let context = unsafe { object::context::<Context>(handle.cast()) };
-    // SAFETY: the file object is deleted after this callback.
-    let context = unsafe { context.as_ref() };
-    // SAFETY: nobody touches the event before `CLOSING` is set, and contexts do not move.
-    unsafe { context.released.initialize() };
-    if context.holds.fetch_or(CLOSING, Ordering::AcqRel) != 0 {
-        // SAFETY: initialised above.
-        unsafe { context.released.wait(Passive::assume()) }
     }
 }

@@ -29,6 +29,7 @@
 
 extern crate alloc;
 
+mod call;
 mod deferred;
 mod device;
 mod driver;
@@ -63,11 +64,8 @@ pub use target::IoTarget;
 pub use time::Millis;
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use time::{precise_uptime_micros, uptime_micros};
-#[expect(
-    clippy::unsafe_removed_from_name,
-    reason = "each use still needs `unsafe`"
-)]
-use wdk_sys::call_unsafe_wdf_function_binding as wdf;
+
+use call::wdf;
 
 /// Ties a value to the life of one device.
 type Brand<'d> = core::marker::PhantomData<&'d ()>;

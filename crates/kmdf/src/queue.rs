@@ -174,8 +174,8 @@ pub enum Dispatch {
 /// Sends every request of kind `K` that reaches `device` to `H`. A filter passes on the kinds that
 /// it does not route; any other driver fails them. `PASSIVE_LEVEL`.
 ///
-/// The framework allocates a `WDFREQUEST` for each arrival. A few are set aside here, so that
-/// requests keep arriving when it cannot.
+/// The framework allocates a `WDFREQUEST` for each arrival. Sixteen are set aside here, so that
+/// requests keep arriving when it cannot. They keep their order while fewer than that are pending.
 pub fn route<'d, K: Kind, H: Handler<'d, T, K>, T>(
     device: Device<'d, T>,
     dispatch: Dispatch,
@@ -211,7 +211,7 @@ fn reserve_requests(queue: WDFQUEUE, _: Passive<'_>) -> Result<()> {
 
     let mut policy = Policy {
         Size: size::<Policy>(),
-        TotalForwardProgressRequests: 4,
+        TotalForwardProgressRequests: 16,
         ForwardProgressReservedPolicy: ALWAYS,
         ..Default::default()
     };

@@ -1,14 +1,15 @@
 //! Where each request is, and what to do next.
 
-use alloc::collections::{TryReserveError, VecDeque};
+use alloc::collections::TryReserveError;
 use alloc::vec::Vec;
 use core::mem;
 
 use crate::pace::Pace;
 use crate::{Pooled, Sink, Step, Ticket};
 
-/// A request that has been sent, and whose result has not been taken.
+/// Where one request is.
 enum Slot<R: Pooled> {
+    Home(R),
     Away(R::Canceller),
     /// Away, and cancelled by us.
     Recalled,
@@ -17,6 +18,8 @@ enum Slot<R: Pooled> {
         request: R,
         recalled: bool,
     },
+    /// With the step that is being performed.
+    Taken,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,11 +55,12 @@ pub struct Snapshot {
 
 /// The requests `R` of one stream. It starts paused and closed, and sends while it is neither.
 pub struct Machine<R: Pooled, S> {
-    /// In the order of sending. Neither this nor `home` ever outgrows its first allocation.
-    sent: VecDeque<Slot<R>>,
-    /// The ticket of the front of `sent`.
+    /// A ring. From `oldest` on, `sent` slots are in the order of sending; the rest are at home.
+    slots: Vec<Slot<R>>,
     oldest: usize,
-    home: Vec<R>,
+    sent: usize,
+    /// How many of those are `Away` or `Recalled`.
+    in_flight: usize,
     session: Session,
     /// A session that has been opened, until its [`Step::Begin`].
     opening: Option<S>,
@@ -69,14 +73,16 @@ pub struct Machine<R: Pooled, S> {
 }
 
 impl<R: Pooled, S> Machine<R, S> {
-    /// A machine for the requests in `home`.
-    pub fn new(home: Vec<R>) -> Result<Self, TryReserveError> {
-        let mut sent = VecDeque::new();
-        sent.try_reserve_exact(home.len())?;
+    /// A machine for `requests`.
+    pub fn new(requests: Vec<R>) -> Result<Self, TryReserveError> {
+        let mut slots = Vec::new();
+        slots.try_reserve_exact(requests.len())?;
+        slots.extend(requests.into_iter().map(Slot::Home));
         Ok(Self {
-            sent,
+            slots,
             oldest: 0,
-            home,
+            sent: 0,
+            in_flight: 0,
             session: Session::Closed,
             opening: None,
             pauses: 1,
@@ -138,26 +144,66 @@ impl<R: Pooled, S> Machine<R, S> {
     }
 
     /// The request that was sent with `ticket` is back, or was refused.
-    #[inline(always)]
     pub fn complete(&mut self, ticket: Ticket, request: R) {
-        if let Some(slot) = self.sent.get_mut(ticket.0.wrapping_sub(self.oldest)) {
-            let recalled = matches!(slot, Slot::Recalled);
-            *slot = Slot::Done { request, recalled };
+        let recalled = matches!(self.slots.get(ticket.0), Some(Slot::Recalled));
+        self.replace(ticket.0, Slot::Done { request, recalled });
+        self.in_flight -= 1;
+    }
+
+    /// The usual case of [`Machine::complete`] and [`Machine::next`] in one: the oldest request of a
+    /// full pool is back with data that fits. If so, the ring turns by one, and the step is to take
+    /// that request and send it again with the same ticket. If not, nothing changes.
+    ///
+    /// Only for a caller that takes the turn with it, after a `next` that returned `None`.
+    #[inline(always)]
+    pub fn try_rotate(&mut self, ticket: Ticket, transferred: usize, sink: &impl Sink) -> bool {
+        let usual =
+            ticket.0 == self.oldest && self.is_full() && (1..=sink.room()).contains(&transferred);
+        if usual {
+            self.oldest = self.after(self.oldest, 1);
+            self.pace = Pace::Full;
         }
+        usual
+    }
+
+    /// A quick way to know that [`Machine::next`] would return `None`.
+    #[inline(always)]
+    pub fn is_at_rest(&self, sink: &impl Sink) -> bool {
+        self.is_full() && !(self.demand && sink.has_backlog())
     }
 
     /// The request of a [`Step::Take`] with no ticket.
     pub fn come_home(&mut self, request: R) {
-        self.home.push(request);
+        self.replace(
+            self.after(self.oldest, self.slots.len() - 1),
+            Slot::Home(request),
+        );
     }
 
     /// The next thing to do, or `None` until something else happens.
-    #[inline(always)]
     pub fn next(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
-        if self.is_sending() && self.opening.is_none() {
-            self.deliver(sink, true).or_else(|| self.refill())
+        if let Some(session) = self.opening.take() {
+            return Some(Step::Begin(session));
+        }
+        if !self.is_sending() {
+            if let Some(canceller) = self.recall_newest() {
+                return Some(Step::Cancel(canceller));
+            }
+            if self.session == Session::Closing || self.stop == Stop::Discarding {
+                return (self.in_flight == 0).then(|| self.drop_results());
+            }
+        }
+        if self.demand && sink.has_backlog() {
+            self.demand = false;
+            return Some(Step::Serve);
+        }
+        if let Some(step) = self.take_oldest(sink) {
+            return Some(step);
+        }
+        if self.is_sending() {
+            self.refill()
         } else {
-            self.wind_down(sink)
+            self.come_to_rest(sink)
         }
     }
 
@@ -171,7 +217,8 @@ impl<R: Pooled, S> Machine<R, S> {
         reached
     }
 
-    /// Whether a session is open and no pause holds it.
+    /// Whether a session is open and no pause holds it: the gate.
+    #[inline(always)]
     pub fn is_sending(&self) -> bool {
         self.session == Session::Open && self.pauses == 0
     }
@@ -181,101 +228,116 @@ impl<R: Pooled, S> Machine<R, S> {
         Snapshot {
             open: self.session == Session::Open,
             paused: self.pauses != 0,
-            backing_off: self.pace != Pace::Full && !self.home.is_empty(),
-            in_flight: self.in_flight(),
+            backing_off: self.pace != Pace::Full && self.sent < self.slots.len(),
+            in_flight: self.in_flight,
         }
     }
 
-    fn in_flight(&self) -> usize {
-        let away = |slot: &&Slot<R>| !matches!(slot, Slot::Done { .. });
-        self.sent.iter().filter(away).count()
-    }
-
-    /// Serves a client, or else takes the oldest result if it is back and fits.
+    /// Sending, with every request away.
     #[inline(always)]
-    fn deliver(&mut self, sink: &impl Sink, sending: bool) -> Option<Step<R, S>> {
-        if self.demand && sink.has_backlog() {
-            self.demand = false;
-            return Some(Step::Serve);
-        }
-        let Slot::Done { request, .. } = self.sent.front()? else {
+    fn is_full(&self) -> bool {
+        self.is_sending() && self.in_flight == self.slots.len()
+    }
+
+    /// The index `steps` further round the ring, for at most one lap.
+    #[inline(always)]
+    fn after(&self, index: usize, steps: usize) -> usize {
+        (index + steps)
+            .checked_sub(self.slots.len())
+            .unwrap_or(index + steps)
+    }
+
+    fn replace(&mut self, index: usize, new: Slot<R>) -> Slot<R> {
+        self.slots
+            .get_mut(index)
+            .map_or(Slot::Taken, |slot| mem::replace(slot, new))
+    }
+
+    /// The oldest result, if it is back and fits.
+    fn take_oldest(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
+        let Slot::Done { request, .. } = self.slots.get(self.oldest)? else {
             return None;
         };
-        let transferred = request.transferred();
-        if transferred.max(1) > sink.room() {
+        if request.transferred().max(1) > sink.room() {
             return None;
         }
+        let vacated = self.oldest;
         let Slot::Done {
             mut request,
             recalled,
-        } = self.sent.pop_front()?
+        } = self.replace(vacated, Slot::Taken)
         else {
             return None;
         };
-        self.oldest = self.oldest.wrapping_add(1);
+        self.oldest = self.after(vacated, 1);
+        self.sent -= 1;
         // Our own cancel says nothing about the device.
         if !recalled {
-            self.pace.observe(transferred);
+            self.pace.observe(request.transferred());
         }
-        let again = (sending && self.pace == Pace::Full).then(|| self.depart(&mut request));
+        let again = (self.is_sending() && self.pace == Pace::Full).then(|| {
+            // It goes out ahead of any request at home, which moves to the slot that it has left.
+            let displaced = self.replace(self.after(self.oldest, self.sent), Slot::Taken);
+            self.replace(vacated, displaced);
+            self.depart(&mut request)
+        });
         Some(Step::Take(request, again))
     }
 
-    #[inline(always)]
     fn refill(&mut self) -> Option<Step<R, S>> {
-        self.home.last()?;
-        match self.pace.admit() {
-            Ok(()) => {
-                let mut request = self.home.pop()?;
-                let ticket = self.depart(&mut request);
-                Some(Step::Send(request, ticket))
-            }
-            Err(delay) => {
-                (!mem::replace(&mut self.timer_running, true)).then_some(Step::Wait(delay))
-            }
+        if self.sent == self.slots.len() {
+            return None;
         }
+        if let Err(delay) = self.pace.admit() {
+            return (!mem::replace(&mut self.timer_running, true)).then_some(Step::Wait(delay));
+        }
+        let Slot::Home(mut request) = self.replace(self.after(self.oldest, self.sent), Slot::Taken)
+        else {
+            return None;
+        };
+        let ticket = self.depart(&mut request);
+        Some(Step::Send(request, ticket))
     }
 
     /// Counts the request as away before it is sent, since it may be back before the send returns.
-    #[inline(always)]
     fn depart(&mut self, request: &mut R) -> Ticket {
-        let ticket = Ticket(self.oldest.wrapping_add(self.sent.len()));
-        self.sent.push_back(Slot::Away(request.canceller()));
-        ticket
+        let index = self.after(self.oldest, self.sent);
+        self.replace(index, Slot::Away(request.canceller()));
+        self.sent += 1;
+        self.in_flight += 1;
+        Ticket(index)
     }
 
-    /// Everything but streaming: a session's start and end, and pauses.
-    #[cold]
-    fn wind_down(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
-        if let Some(session) = self.opening.take() {
-            return Some(Step::Begin(session));
-        }
-        // Newest first, so that the device does not start on a read that is about to be cancelled.
-        for slot in self.sent.iter_mut().rev() {
-            if let Slot::Away(canceller) = *slot {
-                *slot = Slot::Recalled;
-                return Some(Step::Cancel(canceller));
-            }
-        }
-        let all_back = self.in_flight() == 0;
-        if self.session == Session::Closing || self.stop == Stop::Discarding {
-            return all_back.then(|| self.drop_results());
-        }
-        let step = self.deliver(sink, false);
-        if step.is_some() || !all_back {
-            return step;
-        }
-        if self.stop == Stop::Awaited {
+    /// Newest first, so that the device does not start on a read that is about to be cancelled.
+    fn recall_newest(&mut self) -> Option<R::Canceller> {
+        (0..self.sent).rev().find_map(|age| {
+            let index = self.after(self.oldest, age);
+            let Slot::Away(canceller) = *self.slots.get(index)? else {
+                return None;
+            };
+            self.replace(index, Slot::Recalled);
+            Some(canceller)
+        })
+    }
+
+    /// Not sending, with nothing to cancel and nothing to take.
+    fn come_to_rest(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
+        if self.in_flight == 0 && self.stop == Stop::Awaited {
             self.stop = Stop::Reached;
         }
-        let drained = self.session == Session::Open && self.sent.is_empty() && !sink.has_backlog();
+        let drained = self.session == Session::Open && self.sent == 0 && !sink.has_backlog();
         (drained && mem::take(&mut self.demand)).then_some(Step::PassOn)
     }
 
+    /// With every request back.
     fn drop_results(&mut self) -> Step<R, S> {
-        while let Some(Slot::Done { request, .. }) = self.sent.pop_front() {
-            self.home.push(request);
+        for slot in &mut self.slots {
+            *slot = match mem::replace(slot, Slot::Taken) {
+                Slot::Done { request, .. } => Slot::Home(request),
+                home => home,
+            };
         }
+        self.sent = 0;
         if self.stop == Stop::Discarding {
             self.stop = Stop::Awaited;
         }

@@ -67,6 +67,8 @@ struct World {
     machine: Machine<Request, ()>,
     depth: usize,
     decided: Option<Step<Request, ()>>,
+    /// The last turn has ended.
+    resting: bool,
     away: Vec<Away>,
     backlog: Backlog,
     sends: usize,
@@ -91,6 +93,7 @@ impl World {
             machine: Machine::new(requests.collect()).unwrap(),
             depth,
             decided: None,
+            resting: true,
             away: Vec::new(),
             backlog: Backlog(0),
             sends: 0,
@@ -116,7 +119,13 @@ impl World {
             Event::Complete { nth, length } if !self.away.is_empty() => {
                 let mut back = self.away.remove(nth % self.away.len());
                 back.request.length = length;
-                self.machine.complete(back.ticket, back.request);
+                if self.resting && self.machine.try_rotate(back.ticket, length, &self.backlog) {
+                    assert!(self.open && self.pauses == 0, "a send passed the gate");
+                    self.decided = Some(Step::Take(back.request, Some(back.ticket)));
+                } else {
+                    self.machine.complete(back.ticket, back.request);
+                }
+                self.resting = false;
             }
             Event::ClientReads if self.open => {
                 self.waiting_clients += 1;
@@ -153,7 +162,10 @@ impl World {
             self.perform(step);
             return true;
         }
+        let at_rest = self.machine.is_at_rest(&self.backlog);
         self.decided = self.machine.next(&self.backlog);
+        self.resting = self.decided.is_none();
+        assert!(self.resting || !at_rest, "a step would have been skipped");
         let sends = matches!(self.decided, Some(Step::Send(..) | Step::Take(_, Some(_))));
         assert!(
             !sends || (self.open && self.pauses == 0),

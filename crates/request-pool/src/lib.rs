@@ -17,6 +17,7 @@
 
 extern crate alloc;
 
+mod completion;
 mod config;
 mod consumer;
 mod pool;

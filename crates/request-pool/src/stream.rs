@@ -1,10 +1,10 @@
 //! A stream's controls. Each tells the state machine what has happened, and then takes a turn at
 //! the work that follows (`turn.rs`).
 
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use kmdf::{Device, Event, File, Passive, Result, SpinLock, Timer, WorkItem, try_box};
+use kmdf::{Device, Event, File, Millis, Passive, Result, SpinLock, Timer, WorkItem, try_box};
 use pool_state::{Machine, Snapshot};
 
 use crate::turn::{Baton, Member, Shared, StreamMachine};
@@ -30,7 +30,10 @@ pub struct Stream<'d, C: Consumer<'d>> {
     pub(crate) shared: SpinLock<'d, Shared<'d, C>>,
     pub(crate) back_off: Timer<'d>,
     pub(crate) continuation: WorkItem<'d>,
+    /// Set when a pause is complete.
     pub(crate) stopped: Event,
+    /// Set when a closed session has let go of its file.
+    pub(crate) drained: Event,
     pub(crate) counters: Counters,
     /// Whose session is open. This and `awaiting_data` are written under the lock, and read
     /// without it so that a client that keeps up with the device takes no lock.
@@ -68,15 +71,24 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     /// Creates the requests and their memory, as children of `device`.
     #[inline(never)]
     pub fn new(device: Device<'d, C::State>, config: Config<'d>, consumer: C) -> Result<Self> {
-        let baton = Some(try_box(Baton::new(consumer))?);
-        let machine = Machine::new(config.create_requests(device, Member)?)?;
+        let baton = Baton {
+            consumer,
+            file: None,
+            step: None,
+        };
+        let shared = Shared {
+            free: Some(try_box(baton)?),
+            interrupted: None,
+            machine: Machine::new(config.create_requests(device, Member)?)?,
+        };
         Ok(Self {
             device,
             config,
-            shared: SpinLock::new(device, Shared { machine, baton })?,
+            shared: SpinLock::new(device, shared)?,
             back_off: Timer::new::<Self, _>(device)?,
             continuation: WorkItem::new::<Self, _>(device)?,
             stopped: Event::new()?,
+            drained: Event::new()?,
             counters: Counters::default(),
             owner: AtomicUsize::new(NOBODY),
             awaiting_data: AtomicBool::new(false),
@@ -87,46 +99,52 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     /// It is not while another's session is open or draining, nor after the file's cleanup.
     #[inline(always)]
     pub fn open(&self, state: &C::State, file: Option<&File<'d>>) -> bool {
-        self.owner.load(SeqCst) == owner_id(file) || self.claim(state, file)
+        self.owner.load(Relaxed) == owner_id(file) || self.claim(state, file)
     }
 
     #[cold]
     fn claim(&self, state: &C::State, file: Option<&File<'d>>) -> bool {
-        let owner = &self.owner;
-        let opened = self.shared.with(|shared| {
+        let mut is_owner = false;
+        self.update(state, &mut |machine| {
             // Checked under the lock: a cleanup either is seen here, or sees this session.
-            if !file.is_some_and(File::is_cleaned_up) && shared.machine.open(|| file.cloned()) {
-                owner.store(owner_id(file), SeqCst);
+            if !file.is_some_and(File::is_cleaned_up) && machine.open(|| file.cloned()) {
+                self.owner.store(owner_id(file), Relaxed);
             }
-            owner.load(SeqCst) == owner_id(file)
+            is_owner = self.owner.load(Relaxed) == owner_id(file);
         });
-        if opened {
-            self.work(state);
-        }
-        opened
+        is_owner
     }
 
-    /// Ends the session of `file`, if it has one, and discards what it read. This does not wait:
-    /// the file's close does, for the last request that carries it.
-    pub fn close(&self, state: &C::State, file: Option<&File<'d>>) {
-        let owner = &self.owner;
-        self.shared.with(|shared| {
-            if owner.load(SeqCst) == owner_id(file) {
-                owner.store(NOBODY, SeqCst);
-                shared.machine.close();
+    /// Ends the session of `file`, and discards what it read. Says whether it had one.
+    ///
+    /// This does not wait. The file's close goes down after the last request that carries it.
+    pub fn close(&self, state: &C::State, file: Option<&File<'d>>) -> bool {
+        let mut was_owner = false;
+        self.update(state, &mut |machine| {
+            was_owner = self.owner.load(Relaxed) == owner_id(file);
+            if was_owner {
+                self.owner.store(NOBODY, Relaxed);
+                self.drained.clear();
+                machine.close();
             }
         });
-        self.work(state);
+        was_owner
+    }
+
+    /// After [`Stream::close`]: waits for the session's requests, for at most `timeout`.
+    /// `PASSIVE_LEVEL`.
+    pub fn wait_until_drained(&self, timeout: Millis, passive: Passive<'_>) {
+        self.drained.wait_at_most(timeout, passive);
     }
 
     /// A client is waiting, or the consumer has more room.
     ///
-    /// Call it after the client can be found. Then either this sees `awaiting_data` clear and asks,
-    /// or the next turn starts after that load and finds the client by itself.
+    /// Call it after putting the client where the consumer looks, such as in a queue. A turn that has
+    /// looked there in vain cleared `awaiting_data` first, and that place's lock makes this see it.
     #[inline(always)]
     pub fn demand(&self, state: &C::State) {
-        if !self.awaiting_data.load(SeqCst) {
-            self.work_on_demand(state);
+        if !self.awaiting_data.load(Relaxed) {
+            self.update(state, &mut Machine::demand);
         }
     }
 
@@ -141,8 +159,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
 
     /// Undoes one pause.
     pub fn resume(&self, state: &C::State) {
-        self.shared.with(|shared| shared.machine.resume());
-        self.work(state);
+        self.update(state, &mut Machine::resume);
     }
 
     /// Pauses, and calls `purge_target`. If that returns true, drops everything read so far. Then
@@ -166,13 +183,11 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         passive: Passive<'_>,
         ask: fn(&mut StreamMachine<'d>),
     ) {
-        let stopped = &self.stopped;
-        self.shared.with(|shared| {
-            stopped.clear();
-            ask(&mut shared.machine);
+        self.update(state, &mut |machine| {
+            self.stopped.clear();
+            ask(machine);
         });
-        self.work(state);
-        stopped.wait(passive);
+        self.stopped.wait(passive);
     }
 
     /// The state and the counts.

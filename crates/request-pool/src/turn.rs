@@ -1,130 +1,167 @@
-//! The completion routine, and the reuse that follows it.
+//! Taking turns at a stream's work. IRQL <= `DISPATCH_LEVEL`.
 //!
 //! Whoever finds the baton free takes a turn: it performs the state machine's steps until there are
 //! none. Whoever does not, such as a completion inside the turn's own send, leaves its news under
 //! the lock and returns. So there is one sender, nothing waits, and nothing recurses.
+//!
+//! A function that takes [`Shared`] runs under the lock. One that returns a [`Turn`] has decided
+//! the next step, which its caller performs with the lock dropped.
 
 use alloc::boxed::Box;
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::Ordering::Relaxed;
 
-use kmdf::request::{Canceller, Created, OnCompletion, ReuseFlags, WDF_REQUEST_REUSE_PARAMS_INIT};
-use kmdf::{File, Millis, OnDeferred, OnWork, Passive, Status};
+use kmdf::request::Canceller;
+use kmdf::{File, Millis, OnDeferred, OnWork, Passive};
 use pool_state::{Machine, Pooled, Sink, Step, Ticket};
 
-use crate::{Consumer, Outcome, Served, Spent, Stream};
+use crate::{Consumer, Served, Spent, Stream};
 
 /// The steps in one turn, after which a work item carries on. A DPC would bound the stack but not
 /// the time at `DISPATCH_LEVEL`.
 const BURST: u32 = 16;
 
-impl<'d, C: Consumer<'d>> OnCompletion<'d, C::State, Created> for Stream<'d, C> {
-    /// The completion routine. While data flows in order, its turn is one [`Step::Take`]: the
-    /// consumer gets the data, and `resend` puts the same request back on the device.
-    #[inline(always)]
-    fn completed(state: &C::State, request: Spent<'d>) {
-        C::stream(state).take_turn(state, Some(request), Served::Nobody);
-    }
+pub(crate) type StreamMachine<'d> = Machine<Member<'d>, Option<File<'d>>>;
+
+/// The baton with a step in it, or `None` if this thread has nothing to do.
+type Turn<'d, C> = Option<Box<Baton<'d, C>>>;
+
+/// What the stream's lock guards.
+pub(crate) struct Shared<'d, C> {
+    pub(crate) machine: StreamMachine<'d>,
+    /// The baton, between turns.
+    pub(crate) free: Option<Box<Baton<'d, C>>>,
+    /// The baton of a turn that used up its burst. The next turn starts with the step in it.
+    pub(crate) interrupted: Turn<'d, C>,
+}
+
+/// What the one thread that has the turn may use without the lock.
+pub(crate) struct Baton<'d, C> {
+    pub(crate) consumer: C,
+    pub(crate) file: Option<File<'d>>,
+    pub(crate) step: Option<Step<Member<'d>, Option<File<'d>>>>,
+}
+
+/// How a completion routine goes on.
+pub(crate) enum Start<'d, C> {
+    /// It has the turn, and its own request is the one to take and resend.
+    InOrder(Box<Baton<'d, C>>, Spent<'d>),
+    /// Its request is with the state machine.
+    Otherwise(Turn<'d, C>),
 }
 
 impl<'d, C: Consumer<'d>> Stream<'d, C> {
-    /// Reuse wipes both the format and the completion routine, so both follow it, every time.
     #[inline(always)]
-    fn resend(&self, baton: &mut Baton<'d, C>, request: Spent<'d>) -> Result<(), Spent<'d>> {
-        // WdfRequestReuse
-        let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
-        let mut request = request.reuse(&params).map_err(|error| error.request)?;
-        self.counters.reuses.fetch_add(1, Relaxed);
-
-        // WdfIoTargetFormatRequestForRead, or its sibling for the operation
-        let operation = baton
-            .consumer
-            .prepare(request.input_mut(), self.config.operation);
-        let request = request.format(self.config.target, operation, baton.file.as_ref())?;
-
-        // WdfRequestSetCompletionRoutine
-        let request = request.set_completion_routine::<Self, _>(self.device);
-
-        // WdfRequestSend
-        self.counters.sends.fetch_add(1, Relaxed);
-        request.send(self.config.timeout)
-    }
-
-    pub(crate) fn work(&self, state: &C::State) {
-        self.take_turn(state, None, Served::Nobody);
-    }
-
-    pub(crate) fn work_on_demand(&self, state: &C::State) {
-        self.take_turn(state, None, Served::Somebody);
-    }
-
-    /// Each pass takes the lock once, both to report what happened and to get the next step.
-    #[inline(never)]
-    fn take_turn(&self, state: &C::State, mut back: Option<Spent<'d>>, mut served: Served) {
-        let mut held = None;
-        for steps_left in (0..=BURST).rev() {
-            let next = self.shared.with(|shared| {
-                if let Some(request) = back.take() {
-                    shared
-                        .machine
-                        .complete(Ticket(request.tag()), Member(request));
-                }
-                if served == Served::Somebody {
-                    shared.machine.demand();
-                }
-                let baton = held.take().or_else(|| shared.baton.take())?;
-                self.next_step(shared, baton, steps_left)
-            });
-            let Some((baton, step)) = next else { return };
-            (served, back) = self.perform(state, held.insert(baton), step);
+    pub(crate) fn start_turn(
+        &self,
+        shared: &mut Shared<'d, C>,
+        request: Spent<'d>,
+    ) -> Start<'d, C> {
+        let (ticket, transferred) = (Ticket(request.tag()), request.transferred());
+        let machine = &mut shared.machine;
+        match shared
+            .free
+            .take_if(|baton| machine.try_rotate(ticket, transferred, &**baton))
+        {
+            Some(baton) => {
+                self.awaiting_data.store(false, Relaxed);
+                Start::InOrder(baton, request)
+            }
+            None => {
+                shared.machine.complete(ticket, Member(request));
+                Start::Otherwise(self.join(shared))
+            }
         }
     }
 
-    /// Under the lock: the next step, or else the baton goes back.
+    /// After [`Start::InOrder`].
     #[inline(always)]
+    pub(crate) fn end_turn(
+        &self,
+        shared: &mut Shared<'d, C>,
+        baton: Box<Baton<'d, C>>,
+        served: Served,
+        refused: Option<Spent<'d>>,
+    ) -> Turn<'d, C> {
+        shared.report(served, refused);
+        if !shared.machine.is_at_rest(&*baton) {
+            return self.next_step(shared, baton, BURST);
+        }
+        self.awaiting_data.store(!baton.has_backlog(), Relaxed);
+        shared.free = Some(baton);
+        None
+    }
+
+    /// Tells the state machine something, and does the work that follows unless another thread is
+    /// already at it.
+    #[inline(never)]
+    pub(crate) fn update(
+        &self,
+        state: &C::State,
+        news: &mut (dyn FnMut(&mut StreamMachine<'d>) + Send),
+    ) {
+        let turn = self.shared.with(|shared| {
+            news(&mut shared.machine);
+            self.join(shared)
+        });
+        if let Some(baton) = turn {
+            self.perform_steps(state, baton);
+        }
+    }
+
+    #[inline(never)]
+    fn join(&self, shared: &mut Shared<'d, C>) -> Turn<'d, C> {
+        match shared.free.take() {
+            Some(baton) => self.next_step(shared, baton, BURST),
+            None => shared.interrupted.take(),
+        }
+    }
+
+    #[inline(never)]
     fn next_step(
         &self,
         shared: &mut Shared<'d, C>,
         mut baton: Box<Baton<'d, C>>,
         steps_left: u32,
-    ) -> Option<(Box<Baton<'d, C>>, StreamStep<'d>)> {
-        let step = baton
-            .put_off
-            .take()
-            .or_else(|| shared.machine.next(&*baton));
-        let idle = step.is_none() && shared.machine.is_sending() && !baton.has_backlog();
-        self.awaiting_data.store(idle, SeqCst);
-        let next = match step {
-            Some(step) if steps_left != 0 => Some((baton, step)),
-            step => {
-                if step.is_some() {
-                    self.continuation.enqueue();
-                    baton.put_off = step;
-                }
-                shared.baton = Some(baton);
-                None
-            }
-        };
+    ) -> Turn<'d, C> {
+        baton.step = shared.machine.next(&*baton);
+        let at_rest = baton.step.is_none();
+        let awaiting_data = at_rest && shared.machine.is_sending() && !baton.has_backlog();
+        self.awaiting_data.store(awaiting_data, Relaxed);
+        let mut turn = Some(baton);
+        if at_rest {
+            shared.free = turn.take();
+        } else if steps_left == 0 {
+            shared.interrupted = turn.take();
+            self.continuation.enqueue();
+        }
         // Last, because the waiter may go on to delete the work item.
         if shared.machine.take_stopped() {
             self.stopped.set();
         }
-        next
+        turn
     }
 
-    /// With the lock dropped. A request that comes back from here was refused, and gets no routine.
+    /// Each pass takes the lock once, both to report on a step and to get the next.
+    #[inline(never)]
+    pub(crate) fn perform_steps(&self, state: &C::State, mut baton: Box<Baton<'d, C>>) {
+        for steps_left in (0..BURST).rev() {
+            let (served, refused) = self.perform(state, &mut baton);
+            let turn = self.shared.with(|shared| {
+                shared.report(served, refused);
+                self.next_step(shared, baton, steps_left)
+            });
+            let Some(next) = turn else { return };
+            baton = next;
+        }
+    }
+
     #[inline(always)]
-    fn perform(
-        &self,
-        state: &C::State,
-        baton: &mut Baton<'d, C>,
-        step: StreamStep<'d>,
-    ) -> (Served, Option<Spent<'d>>) {
+    fn perform(&self, state: &C::State, baton: &mut Baton<'d, C>) -> (Served, Option<Spent<'d>>) {
         let (consumer, file) = (&mut baton.consumer, baton.file.as_ref());
-        let mut served = Served::Nobody;
-        let mut outgoing = None;
-        match step {
-            Step::Take(Member(request), again) => {
-                served = consumer.take(state, file, self.count(&request));
+        let (mut served, mut outgoing) = (Served::Nobody, None);
+        match baton.step.take() {
+            Some(Step::Take(Member(request), again)) => {
+                served = self.take_data(state, baton, &request);
                 match again {
                     Some(ticket) => outgoing = Some((request, ticket)),
                     None => self
@@ -132,37 +169,37 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
                         .with(|shared| shared.machine.come_home(Member(request))),
                 }
             }
-            Step::Send(Member(request), ticket) => outgoing = Some((request, ticket)),
-            Step::Cancel(canceller) => canceller.cancel(),
-            Step::Serve => served = consumer.serve(state, file),
-            Step::PassOn => served = consumer.pass_on(state, file),
-            Step::Wait(delay) => self.back_off.start(Millis(delay)),
-            Step::Discard => consumer.discard(state),
-            Step::Begin(file) => baton.file = file,
-            Step::End => {
+            Some(Step::Send(Member(request), ticket)) => outgoing = Some((request, ticket)),
+            Some(Step::Cancel(canceller)) => canceller.cancel(),
+            Some(Step::Serve) => served = consumer.serve(state, file),
+            Some(Step::PassOn) => served = consumer.pass_on(state, file),
+            Some(Step::Wait(delay)) => self.back_off.start(Millis(delay)),
+            Some(Step::Discard) => consumer.discard(state),
+            Some(Step::Begin(file)) => baton.file = file,
+            Some(Step::End) => {
                 consumer.discard(state);
                 baton.file = None;
+                self.drained.set();
             }
+            None => {}
         }
-        let Some((mut request, ticket)) = outgoing else {
-            return (served, None);
-        };
-        request.set_tag(ticket.0);
-        (served, self.resend(baton, request).err())
+        let refused = outgoing.and_then(|(mut request, ticket)| {
+            request.set_tag(ticket.0);
+            self.resend(baton, request).err()
+        });
+        (served, refused)
     }
+}
 
+impl<'d, C> Shared<'d, C> {
     #[inline(always)]
-    fn count<'r>(&self, request: &'r Spent<'d>) -> Outcome<'r> {
-        let (status, transferred) = (request.status(), request.transferred());
-        self.counters.bytes.fetch_add(transferred as u64, Relaxed);
-        if status.is_error() && status != Status::CANCELLED {
-            self.counters.failures.fetch_add(1, Relaxed);
+    fn report(&mut self, served: Served, refused: Option<Spent<'d>>) {
+        if served == Served::Somebody {
+            self.machine.demand();
         }
-        let data = request.output();
-        Outcome {
-            status,
-            transferred,
-            data,
+        if let Some(request) = refused {
+            self.machine
+                .complete(Ticket(request.tag()), Member(request));
         }
     }
 }
@@ -170,52 +207,24 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
 impl<'d, C: Consumer<'d>> OnDeferred<C::State> for Stream<'d, C> {
     /// The back-off timer.
     fn run(state: &C::State) {
-        let stream = C::stream(state);
-        stream.shared.with(|shared| shared.machine.tick());
-        stream.work(state);
+        C::stream(state).update(state, &mut Machine::tick);
     }
 }
 
 impl<'d, C: Consumer<'d>> OnWork<C::State> for Stream<'d, C> {
-    /// The rest of a turn that ran out of steps.
+    /// The rest of an interrupted turn.
     fn work(state: &C::State, _: Passive<'_>) {
-        C::stream(state).work(state);
-    }
-}
-
-pub(crate) type StreamMachine<'d> = Machine<Member<'d>, Option<File<'d>>>;
-type StreamStep<'d> = Step<Member<'d>, Option<File<'d>>>;
-
-/// What the stream's lock guards.
-pub(crate) struct Shared<'d, C> {
-    pub(crate) machine: StreamMachine<'d>,
-    /// `None` during a turn.
-    pub(crate) baton: Option<Box<Baton<'d, C>>>,
-}
-
-/// What the one thread that has the turn may use without the lock.
-pub(crate) struct Baton<'d, C> {
-    consumer: C,
-    file: Option<File<'d>>,
-    /// The step at which the last turn ran out. The next turn starts with it.
-    put_off: Option<StreamStep<'d>>,
-}
-
-impl<C> Baton<'_, C> {
-    pub(crate) const fn new(consumer: C) -> Self {
-        Self {
-            consumer,
-            file: None,
-            put_off: None,
-        }
+        C::stream(state).update(state, &mut |_| {});
     }
 }
 
 impl<'d, C: Consumer<'d>> Sink for Baton<'d, C> {
+    #[inline(always)]
     fn room(&self) -> usize {
         self.consumer.room()
     }
 
+    #[inline(always)]
     fn has_backlog(&self) -> bool {
         self.consumer.has_backlog()
     }

@@ -248,7 +248,7 @@ pub(super) unsafe fn finish_format(own: &mut Own, operation: Operation, file: Op
     }
     if let Some(file) = file {
         // SAFETY: the format has just filled this location.
-        unsafe { (*next_location(irp)).FileObject = file.wdm() };
+        unsafe { (*next_location(irp)).FileObject = file.object().cast() };
         // SAFETY: only the brand changes, and the request that keeps the file has the same one.
         own.file = Some(unsafe { core::mem::transmute::<File<'_>, File<'static>>(file.clone()) });
     }
