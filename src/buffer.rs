@@ -1,10 +1,11 @@
 //! Data and errors that have been read ahead, in their order.
 
 use alloc::collections::{TryReserveError, VecDeque};
+use alloc::vec::Vec;
 
 use readahead_protocol::filter::Framing;
 
-/// How many messages, or stretches of bytes and errors between them, the buffer can tell apart.
+/// How many messages, or errors and stretches of bytes before them, the buffer can tell apart.
 const fn most_runs(framing: Framing) -> usize {
     match framing {
         Framing::Bytes => 1024,
@@ -21,84 +22,147 @@ enum Run<E> {
 
 /// A queue of bytes and errors `E`. Filled within its [room](Buffer::room), it never allocates.
 pub struct Buffer<E> {
-    bytes: VecDeque<u8>,
+    ring: Vec<u8>,
+    /// Where the next byte goes.
+    end: usize,
+    len: usize,
+    /// What the oldest bytes are divided into. Those that follow are one run that may still grow.
     runs: VecDeque<Run<E>>,
+    bytes_in_runs: usize,
+    /// The ring's size, or zero while `runs` could not take an error and the bytes before it.
+    limit: usize,
     framing: Framing,
 }
 
 impl<E: Copy + Eq> Buffer<E> {
     pub fn new(capacity: usize, framing: Framing) -> Result<Self, TryReserveError> {
-        let (mut bytes, mut runs) = (VecDeque::new(), VecDeque::new());
-        bytes.try_reserve_exact(capacity)?;
-        runs.try_reserve_exact(most_runs(framing).min(capacity))?;
+        let (mut ring, mut runs) = (Vec::new(), VecDeque::new());
+        ring.try_reserve_exact(capacity)?;
+        ring.resize(capacity, 0);
+        runs.try_reserve_exact(most_runs(framing).min(capacity) + 1)?;
         Ok(Self {
-            bytes,
+            ring,
+            end: 0,
+            len: 0,
             runs,
+            bytes_in_runs: 0,
+            limit: capacity,
             framing,
         })
     }
 
     /// How many bytes it holds.
     pub fn len(&self) -> usize {
-        self.bytes.len()
+        self.len
     }
 
     /// Whether it holds neither bytes nor errors.
     pub fn is_empty(&self) -> bool {
-        self.runs.is_empty()
+        self.len | self.runs.len() == 0
     }
 
     /// How many bytes one push may add. An error needs room for one.
     pub fn room(&self) -> usize {
-        if self.runs.len() == self.runs.capacity() {
-            return 0;
-        }
-        self.bytes.capacity() - self.bytes.len()
+        self.limit.saturating_sub(self.len)
     }
 
+    #[inline(always)]
     pub fn push(&mut self, data: &[u8]) {
-        self.bytes.extend(data);
-        match self.runs.back_mut() {
-            Some(Run::Bytes(length)) if self.framing == Framing::Bytes => {
-                *length += data.len() as u32
+        match self
+            .ring
+            .get_mut(self.end..)
+            .and_then(|rest| rest.get_mut(..data.len()))
+        {
+            Some(place) => {
+                place.copy_from_slice(data);
+                self.end += data.len();
             }
-            _ => self.runs.push_back(Run::Bytes(data.len() as u32)),
+            None => self.push_round_the_end(data),
         }
+        self.len += data.len();
+        if self.framing == Framing::Messages {
+            self.end_run();
+        }
+    }
+
+    #[cold]
+    fn push_round_the_end(&mut self, data: &[u8]) {
+        let (start, rest) = self.ring.split_at_mut_checked(self.end).unwrap_or_default();
+        let (first, second) = data.split_at_checked(rest.len()).unwrap_or_default();
+        if let Some(start) = start.get_mut(..second.len()) {
+            rest.copy_from_slice(first);
+            start.copy_from_slice(second);
+        }
+        self.end = second.len();
     }
 
     /// A repeat adds nothing, so a device that keeps failing cannot fill the buffer.
     pub fn push_error(&mut self, error: E) {
+        self.end_run();
         if self.runs.back() != Some(&Run::Error(error)) {
             self.runs.push_back(Run::Error(error));
+            self.update_limit();
         }
+    }
+
+    #[inline(never)]
+    fn end_run(&mut self) {
+        if self.len != self.bytes_in_runs {
+            self.runs
+                .push_back(Run::Bytes((self.len - self.bytes_in_runs) as u32));
+            self.bytes_in_runs = self.len;
+            self.update_limit();
+        }
+    }
+
+    fn update_limit(&mut self) {
+        let has_two_runs_free = self.runs.len() + 2 <= self.runs.capacity();
+        self.limit = if has_two_runs_free {
+            self.ring.len()
+        } else {
+            0
+        };
     }
 
     /// Gives `output` up to `most` bytes of the oldest run, or returns the error that is next. What
     /// is left of a message stays, as a message of its own.
     pub fn pop(&mut self, most: usize, mut output: impl FnMut(&[u8])) -> Result<(), E> {
-        let count = match self.runs.pop_front() {
-            None => return Ok(()),
-            Some(Run::Error(error)) => return Err(error),
-            Some(Run::Bytes(length)) => {
-                let count = most.min(length as usize).min(self.bytes.len());
-                if count < length as usize {
-                    self.runs.push_front(Run::Bytes(length - count as u32));
-                }
-                count
-            }
-        };
-        let (front, back) = self.bytes.as_slices();
-        output(front.get(..count).unwrap_or(front));
+        let result = self.pop_run(most);
+        self.update_limit();
+        let count = result?;
+        let start = self
+            .end
+            .checked_sub(self.len)
+            .unwrap_or(self.end + self.ring.len() - self.len);
+        let (wrapped, oldest) = self.ring.split_at_checked(start).unwrap_or_default();
+        output(oldest.get(..count).unwrap_or(oldest));
         output(
-            back.get(..count.saturating_sub(front.len()))
-                .unwrap_or(back),
+            wrapped
+                .get(..count.saturating_sub(oldest.len()))
+                .unwrap_or_default(),
         );
-        self.bytes.drain(..count);
+        self.len -= count;
         Ok(())
     }
 
+    fn pop_run(&mut self, most: usize) -> Result<usize, E> {
+        match self.runs.pop_front() {
+            None => Ok(most.min(self.len)),
+            Some(Run::Error(error)) => Err(error),
+            Some(Run::Bytes(length)) => {
+                let count = most.min(length as usize);
+                if count < length as usize {
+                    self.runs.push_front(Run::Bytes(length - count as u32));
+                }
+                self.bytes_in_runs -= count;
+                Ok(count)
+            }
+        }
+    }
+
     pub fn clear(&mut self) {
-        self.bytes.clear();
+        (self.len, self.bytes_in_runs) = (0, 0);
         self.runs.clear();
+        self.update_limit();
     }
 }

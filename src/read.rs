@@ -61,12 +61,6 @@ impl Delivery {
         })
     }
 
-    #[inline(never)]
-    fn keep(&mut self, filter: &Filter<'_>, data: &[u8]) {
-        self.buffer.push(data);
-        filter.buffered_bytes.store(self.buffer.len(), Relaxed);
-    }
-
     #[cold]
     fn take_nothing<'d>(
         &mut self,
@@ -117,12 +111,16 @@ impl<'d> Consumer<'d> for Delivery {
                     return;
                 };
                 data = reply.append(data);
-                let timed_out = status == Status::TIMEOUT && data.is_empty();
-                reply.complete(if timed_out { status } else { Status::SUCCESS });
+                reply.complete(if status == Status::TIMEOUT {
+                    status
+                } else {
+                    Status::SUCCESS
+                });
             });
         }
         if !data.is_empty() {
-            self.keep(filter, data);
+            self.buffer.push(data);
+            filter.buffered_bytes.store(self.buffer.len(), Relaxed);
         }
         served
     }

@@ -4,7 +4,7 @@
 //! would never wake the device.
 
 use core::marker::PhantomData;
-use core::ptr::null_mut;
+use core::mem::MaybeUninit;
 
 use wdk_sys::{
     _WDF_IO_QUEUE_DISPATCH_TYPE, _WDF_REQUEST_TYPE, _WDF_TRI_STATE, NTSTATUS, WDF_IO_QUEUE_CONFIG,
@@ -266,6 +266,7 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
     }
 
     /// Takes the oldest request of `file`, as [`ManualQueue::pop`] does.
+    #[inline(always)]
     pub fn pop_for(&self, file: &File<'d>) -> Option<Incoming<'d, K>> {
         // SAFETY: the queue lives for `'d`, and the file is held.
         Self::retrieve(|out| unsafe {
@@ -278,9 +279,12 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
         })
     }
 
+    #[inline(always)]
     fn retrieve(call: impl FnOnce(*mut WDFREQUEST) -> NTSTATUS) -> Option<Incoming<'d, K>> {
-        let mut raw = null_mut();
-        Status(call(&raw mut raw)).ok().ok()?;
+        let mut raw = MaybeUninit::uninit();
+        Status(call(raw.as_mut_ptr())).ok().ok()?;
+        // SAFETY: the call writes the handle when it succeeds.
+        let raw = unsafe { raw.assume_init() };
         // SAFETY: a retrieved request is the driver's, and only `push` fills the queue.
         Some(unsafe { Incoming::from_raw(raw) })
     }

@@ -61,6 +61,9 @@ pub struct Machine<R: Pooled, S> {
     sent: usize,
     /// How many of those are `Away` or `Recalled`.
     in_flight: usize,
+    /// Sending, with every request away: worked out by [`Machine::next`], and cleared by whatever
+    /// could change that.
+    full: bool,
     session: Session,
     /// A session that has been opened, until its [`Step::Begin`].
     opening: Option<S>,
@@ -83,6 +86,7 @@ impl<R: Pooled, S> Machine<R, S> {
             oldest: 0,
             sent: 0,
             in_flight: 0,
+            full: false,
             session: Session::Closed,
             opening: None,
             pauses: 1,
@@ -108,12 +112,14 @@ impl<R: Pooled, S> Machine<R, S> {
     pub fn close(&mut self) {
         if self.session == Session::Open {
             self.session = Session::Closing;
+            self.full = false;
         }
     }
 
     /// Stops sending and recalls every request, keeping what they bring. Pauses add up.
     pub fn pause(&mut self) {
         self.pauses += 1;
+        self.full = false;
         // A client that was waiting for data must now be passed on.
         self.demand = true;
         if self.stop != Stop::Discarding {
@@ -148,6 +154,7 @@ impl<R: Pooled, S> Machine<R, S> {
         let recalled = matches!(self.slots.get(ticket.0), Some(Slot::Recalled));
         self.replace(ticket.0, Slot::Done { request, recalled });
         self.in_flight -= 1;
+        self.full = false;
     }
 
     /// The usual case of [`Machine::complete`] and [`Machine::next`] in one: the oldest request of a
@@ -158,7 +165,7 @@ impl<R: Pooled, S> Machine<R, S> {
     #[inline(always)]
     pub fn try_rotate(&mut self, ticket: Ticket, transferred: usize, sink: &impl Sink) -> bool {
         let usual =
-            ticket.0 == self.oldest && self.is_full() && (1..=sink.room()).contains(&transferred);
+            ticket.0 == self.oldest && self.full && (1..=sink.room()).contains(&transferred);
         if usual {
             self.oldest = self.after(self.oldest, 1);
             self.pace = Pace::Full;
@@ -169,7 +176,7 @@ impl<R: Pooled, S> Machine<R, S> {
     /// A quick way to know that [`Machine::next`] would return `None`.
     #[inline(always)]
     pub fn is_at_rest(&self, sink: &impl Sink) -> bool {
-        self.is_full() && !(self.demand && sink.has_backlog())
+        self.full && !(self.demand && sink.has_backlog())
     }
 
     /// The request of a [`Step::Take`] with no ticket.
@@ -182,6 +189,7 @@ impl<R: Pooled, S> Machine<R, S> {
 
     /// The next thing to do, or `None` until something else happens.
     pub fn next(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
+        self.full = self.is_sending() && self.in_flight == self.slots.len();
         if let Some(session) = self.opening.take() {
             return Some(Step::Begin(session));
         }
@@ -231,12 +239,6 @@ impl<R: Pooled, S> Machine<R, S> {
             backing_off: self.pace != Pace::Full && self.sent < self.slots.len(),
             in_flight: self.in_flight,
         }
-    }
-
-    /// Sending, with every request away.
-    #[inline(always)]
-    fn is_full(&self) -> bool {
-        self.is_sending() && self.in_flight == self.slots.len()
     }
 
     /// The index `steps` further round the ring, for at most one lap.

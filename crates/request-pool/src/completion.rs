@@ -69,9 +69,6 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     ) -> Served {
         let (status, transferred) = (request.status(), request.transferred());
         self.counters.bytes.fetch_add(transferred as u64, Relaxed);
-        if transferred == 0 && status.is_error() && status != Status::CANCELLED {
-            self.counters.failures.fetch_add(1, Relaxed);
-        }
         let data = request.output();
         baton.consumer.take(
             state,

@@ -11,7 +11,7 @@ use alloc::boxed::Box;
 use core::sync::atomic::Ordering::Relaxed;
 
 use kmdf::request::Canceller;
-use kmdf::{File, Millis, OnDeferred, OnWork, Passive};
+use kmdf::{File, Millis, OnDeferred, OnWork, Passive, Status};
 use pool_state::{Machine, Pooled, Sink, Step, Ticket};
 
 use crate::{Consumer, Served, Spent, Stream};
@@ -161,6 +161,9 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         let (mut served, mut outgoing) = (Served::Nobody, None);
         match baton.step.take() {
             Some(Step::Take(Member(request), again)) => {
+                if request.status().is_error() && request.status() != Status::CANCELLED {
+                    self.counters.failures.fetch_add(1, Relaxed);
+                }
                 served = self.take_data(state, baton, &request);
                 match again {
                     Some(ticket) => outgoing = Some((request, ticket)),

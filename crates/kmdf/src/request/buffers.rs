@@ -87,7 +87,7 @@ impl<K> Reply<'_, K> {
     /// Appends as much of `bytes` as fits, and returns the rest.
     #[inline(always)]
     pub fn append<'b>(&mut self, bytes: &'b [u8]) -> &'b [u8] {
-        let (fits, rest) = bytes.split_at_checked(self.room()).unwrap_or((bytes, &[]));
+        let (fits, rest) = bytes.split_at(bytes.len().min(self.room()));
         let end = self.start.as_ptr().wrapping_add(self.written);
         self.written += fits.len();
         // SAFETY: they fit, and the buffer lives until the request is completed.

@@ -10,7 +10,7 @@ use wdk_sys::{
 
 use super::reuse::reuse;
 use super::send::Travel;
-use super::{Done, Idle, Operation, Request, ReuseError, ReuseParams, Reused};
+use super::{Done, Idle, Operation, Request, ReuseError, ReuseParams, Reused, State};
 use crate::object::{self, Handle};
 use crate::{Device, File, IoTarget, Result, Status, wdf};
 
@@ -231,12 +231,14 @@ impl<I: IrpOwner> Request<'_, Created<I>, Done> {
     }
 }
 
-impl<'d, I: IrpOwner, S> Request<'d, Created<I>, S> {
+impl<'d, I: IrpOwner, S: State> Request<'d, Created<I>, S> {
     /// `WdfRequestReuse`. It wipes the format, the completion routine and any remembered cancel,
     /// and keeps the memory and the tag.
     #[inline(always)]
     pub fn reuse(mut self, params: &ReuseParams) -> Reused<'d, Created<I>> {
-        self.origin.own_mut().file = None;
+        if S::MAY_CARRY_A_FILE {
+            self.origin.own_mut().file = None;
+        }
         // SAFETY: the request is ours, and these parameters leave its IRP attached.
         if let Err(reason) = unsafe { reuse(self.raw(), &params.raw) } {
             let request = self.abandon(reason.into());

@@ -246,10 +246,12 @@ pub(super) unsafe fn finish_format(own: &mut Own, operation: Operation, file: Op
         // output at least that long.
         unsafe { output.copy_from_nonoverlapping(input, input_length) };
     }
-    if let Some(file) = file {
+    if let Some(file) = file.cloned() {
         // SAFETY: the format has just filled this location.
         unsafe { (*next_location(irp)).FileObject = file.object().cast() };
         // SAFETY: only the brand changes, and the request that keeps the file has the same one.
-        own.file = Some(unsafe { core::mem::transmute::<File<'_>, File<'static>>(file.clone()) });
+        let file = unsafe { core::mem::transmute::<File<'_>, File<'static>>(file) };
+        // An idle request has no file, so there is nothing to drop.
+        core::mem::forget(own.file.replace(file));
     }
 }

@@ -76,6 +76,33 @@ pub struct Done {
     transferred: usize,
 }
 
+/// [`Idle`], [`Formatted`], [`Armed`] or [`Done`].
+#[expect(private_bounds, reason = "sealed")]
+pub trait State: Stage {}
+
+impl<S: Stage> State for S {}
+
+trait Stage {
+    /// A created request keeps a file open from its format until it is done.
+    const MAY_CARRY_A_FILE: bool;
+}
+
+impl Stage for Idle {
+    const MAY_CARRY_A_FILE: bool = false;
+}
+
+impl Stage for Formatted {
+    const MAY_CARRY_A_FILE: bool = true;
+}
+
+impl Stage for Armed {
+    const MAY_CARRY_A_FILE: bool = true;
+}
+
+impl Stage for Done {
+    const MAY_CARRY_A_FILE: bool = false;
+}
+
 impl Done {
     const fn failed(status: Status) -> Self {
         Self {
