@@ -1,0 +1,58 @@
+//! The scenario's side: the handles through which it plays Windows, its applications and hardware.
+
+pub mod bottom;
+pub mod client;
+pub mod driver;
+pub mod sim;
+pub mod stack;
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+use std::rc::Rc;
+
+use crate::cells::List;
+use crate::kernel::node::Node;
+use crate::kernel::policy::Rng;
+
+/// Makes a handle `!Send`: it means something only on the host thread of its run.
+type ThisThread = PhantomData<*const ()>;
+
+/// What the scenario's `Copy` handles stand for.
+pub struct Handles {
+    stacks: List<Rc<stack::StackState>>,
+    files: List<Rc<client::OpenFile>>,
+    signals: List<Rc<Cell<bool>>>,
+    /// Apart from the scheduler's, so that a scenario's choices do not depend on the policy.
+    rng: Rng,
+}
+
+impl Handles {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            stacks: List::default(),
+            files: List::default(),
+            signals: List::default(),
+            rng: Rng::new(!seed),
+        }
+    }
+
+    pub fn node_named(&self, name: &str) -> Option<Rc<Node>> {
+        let has_name = |node: &Node| {
+            node.name
+                .as_ref()
+                .is_some_and(|own| own.eq_ignore_ascii_case(name))
+        };
+        self.stacks
+            .find(|stack| has_name(&stack.node))
+            .map(|stack| stack.node.clone())
+    }
+}
+
+fn add<T>(list: &List<T>, item: T) -> usize {
+    list.push(item);
+    list.len() - 1
+}
+
+fn look_up<T: Clone>(list: &List<T>, index: usize) -> T {
+    list.get(index).expect("the handle belongs to another run")
+}
