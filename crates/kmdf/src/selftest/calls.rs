@@ -41,6 +41,8 @@ pub(super) struct Tracker {
     pub(super) away: AtomicU32,
     pub(super) calls: AtomicU32,
     pub(super) status: AtomicI32,
+    /// Why a send was last refused, if one was.
+    pub(super) refusal: AtomicI32,
     pub(super) memory: AtomicPtr<WDFMEMORY__>,
     /// What the routine is to do on its next call, and what came of its send.
     pub(super) resend: AtomicBool,
@@ -122,10 +124,9 @@ impl Home<'_> {
             return Status::SUCCESS;
         }
         self.tracker.away.fetch_sub(1, SeqCst);
-        match self.status() {
-            Status::SUCCESS => Status::UNSUCCESSFUL,
-            status => status,
-        }
+        let refusal = self.status().ok().err().unwrap_or(Status::UNSUCCESSFUL);
+        self.tracker.refusal.store(refusal.0, SeqCst);
+        refusal
     }
 
     /// Only for a request that has an IRP, like the next two.

@@ -194,15 +194,9 @@ impl Drop for Probe<'_> {
         }
         let handle = self.request.handle;
         if self.delivered {
+            let status = self.request.tracker.refusal.load(SeqCst);
             // SAFETY: the request is home. Rows drop a borrower of its memory first.
-            unsafe {
-                wdf!(
-                    WdfRequestCompleteWithInformation,
-                    handle,
-                    Status::SUCCESS.0,
-                    0
-                )
-            }
+            unsafe { wdf!(WdfRequestCompleteWithInformation, handle, status, 0) }
         } else {
             // Lets go of borrowed memory and of any IRP now: destruction may come later.
             self.request.reuse_with(with_irp(0, null_mut()));

@@ -1,6 +1,6 @@
 //! Creates objects. Each has a one-word context, and reports its cleanup and its destruction.
 
-use core::ptr::{null, null_mut};
+use core::ptr::null_mut;
 
 use wdk_sys::*;
 
@@ -13,7 +13,7 @@ unsafe impl Sync for ContextType {}
 
 static WORD: ContextType = ContextType(WDF_OBJECT_CONTEXT_TYPE_INFO {
     Size: size::<WDF_OBJECT_CONTEXT_TYPE_INFO>(),
-    ContextName: null(),
+    ContextName: c"Word".as_ptr(),
     ContextSize: size_of::<u64>(),
     UniqueType: &raw const WORD.0,
     EvtDriverGetUniqueContextType: None,
