@@ -9,6 +9,7 @@ mod query;
 mod report;
 mod selftest;
 mod setup;
+mod sim;
 mod status;
 mod stdio;
 mod stress;
@@ -28,7 +29,10 @@ use crate::stdio::Destination;
 fn main() -> ExitCode {
     let cli = Cli::from_command_line();
     let result = match &cli.command {
-        Command::Device(command) => with_report(command, |report| on_this_machine(command, report)),
+        Command::Device(command) => with_report(command, |report| match cli.simulator.enabled {
+            true => sim::run(&cli.simulator, command, report),
+            false => on_this_machine(command, report),
+        }),
         Command::Setup(command) => setup::run(command),
     };
     match result {

@@ -270,9 +270,9 @@ impl Round {
     fn disturb<B: Backend>(&self, backend: &B, handle: &B::Handle, random: &mut Rng) -> Result<()> {
         match random.u8(..32) {
             0 => backend.sleep(Duration::from_millis(1)),
-            1 => drop(query::statistics(backend, handle)?),
+            1 => _ = query::statistics(backend, handle)?,
             2 if self.visit => {
-                drop(backend.with_handle(|other| query::statistics(backend, other))?)
+                _ = backend.with_handle(|other| query::statistics(backend, other))?
             }
             _ => {}
         }
