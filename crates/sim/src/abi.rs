@@ -6,7 +6,7 @@ use crate::kernel::cpu::Irql;
 use crate::kernel::layout::Field;
 use crate::status::NtResult;
 use crate::verifier::{WdfBugCheck, violation};
-use crate::{Rule, Status, boundary, kernel, wdf};
+use crate::{Rule, Status, boundary, host, kernel, wdf};
 
 /// Entries in the function table of KMDF 1.31 and 1.33.
 pub const WDF_FUNCTIONS: usize = 458;
@@ -240,6 +240,7 @@ pub fn table() -> &'static Table {
         assert_eq!(table.len(), WDF_FUNCTIONS);
         wdf::register(&mut table);
         kernel::exports::register(&mut table);
+        host::open_file::register(&mut table);
         table
     })
 }

@@ -192,7 +192,11 @@ impl Module {
             kernel_before: frames
                 .last()
                 .map_or(0, |last| last.kernel_before + last.used)
-                + FRAMEWORK_FRAMES,
+                + if callback == Callback::Export {
+                    0
+                } else {
+                    FRAMEWORK_FRAMES
+                },
             nesting: outer.map_or(0, |outer| outer.nesting)
                 + u64::from(callback == Callback::CompletionRoutine),
         };

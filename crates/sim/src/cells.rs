@@ -114,10 +114,6 @@ impl<T: Clone> List<T> {
         self.0.borrow().get(index).cloned()
     }
 
-    pub fn last(&self) -> Option<T> {
-        self.0.borrow().back().cloned()
-    }
-
     pub fn find(&self, mut test: impl FnMut(&T) -> bool) -> Option<T> {
         self.0.borrow().iter().find(|item| test(item)).cloned()
     }

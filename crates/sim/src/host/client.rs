@@ -1,15 +1,15 @@
 //! Applications' files and I/O, and the I/O manager's part in them.
 
-use std::cell::Cell;
 use std::marker::PhantomData;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::open_file::OpenFile;
 use super::{ThisThread, add, look_up};
 use crate::cells::{Counter, List, Slot};
 use crate::event::{self, Details};
-use crate::kernel::layout::{self, ControlCode, DO_EXCLUSIVE, FilePtr, IrpPtr, Mdl};
-use crate::kernel::node::{Node, NodeState};
+use crate::kernel::layout::{self, ControlCode, IrpPtr, Mdl};
+use crate::kernel::node::Node;
 use crate::kernel::pool::{self, Options, Use};
 use crate::kernel::thread::{self, Reason};
 use crate::machine::machine;
@@ -111,7 +111,7 @@ pub struct Completion {
     pub data: Vec<u8>,
 }
 
-struct Transfer {
+pub(super) struct Transfer {
     irp: IrpPtr,
     /// The IRP is freed when it is done and no cancel is looking at it.
     irp_holds: Counter,
@@ -222,8 +222,7 @@ pub(super) fn submit(node: &Node, file: Option<&Rc<OpenFile>>, mut request: Requ
         });
     }
     let file = file.filter(|_| !is_lifecycle && output.is_ok()).cloned();
-    file.iter()
-        .for_each(|file| file.pending.push(transfer.clone()));
+    file.iter().for_each(|file| file.io_started(&transfer));
 
     let (done, on_complete, output_len) = (
         transfer.clone(),
@@ -318,81 +317,6 @@ impl Io {
     /// The address of its IRP, which is freed at completion.
     pub fn irp_address(&self) -> u64 {
         self.0.irp.0
-    }
-}
-
-/// A `FILE_OBJECT`, which lives while it has a handle or I/O.
-pub(crate) struct OpenFile {
-    node: Rc<Node>,
-    pub object: FilePtr,
-    has_handle: Cell<bool>,
-    is_cleaned_up: Cell<bool>,
-    is_closed: Cell<bool>,
-    pending: List<Rc<Transfer>>,
-}
-
-impl OpenFile {
-    pub fn open(node: &Rc<Node>) -> NtResult<Rc<Self>> {
-        Status::DELETE_PENDING.unless(node.state.get() != NodeState::RemovePending)?;
-        Status::NO_SUCH_DEVICE.unless(matches!(
-            node.state.get(),
-            NodeState::Started | NodeState::Stopped
-        ))?;
-        Status::ACCESS_DENIED
-            .unless(node.bottom.flags().get() & DO_EXCLUSIVE == 0 || node.files.is_zero())?;
-        let file = Rc::new(Self {
-            node: node.clone(),
-            object: FilePtr(pool::system(FilePtr::SIZE, Use::System)),
-            has_handle: Cell::new(true),
-            is_cleaned_up: Cell::new(false),
-            is_closed: Cell::new(false),
-            pending: List::default(),
-        });
-        file.object.kind().set(5);
-        file.object.device().set(node.bottom);
-        node.files.add(1);
-        node.handles.add(1);
-        file.call(Major::Create).ok().inspect_err(|_| {
-            node.handles.sub(1);
-            file.free();
-        })?;
-        Ok(file)
-    }
-
-    fn call(self: &Rc<Self>, major: Major) -> Status {
-        submit(&self.node, Some(self), Request::other(major.code()))
-            .wait()
-            .status
-    }
-
-    pub fn close(self: &Rc<Self>) {
-        if !self.has_handle.take() {
-            return;
-        }
-        self.call(Major::Cleanup);
-        self.node.handles.sub(1);
-        self.is_cleaned_up.set(true);
-        if self.pending.is_empty() {
-            self.send_close();
-        }
-    }
-
-    fn io_done(self: Rc<Self>, transfer: &Transfer) {
-        self.pending.remove(transfer);
-        if self.is_cleaned_up.get() && self.pending.is_empty() {
-            thread::spawn(move || self.send_close());
-        }
-    }
-
-    fn send_close(self: &Rc<Self>) {
-        self.call(Major::Close);
-        self.free();
-    }
-
-    fn free(&self) {
-        pool::free(self.object.0);
-        self.is_closed.set(true);
-        self.node.files.sub(1);
     }
 }
 

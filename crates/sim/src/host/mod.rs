@@ -3,6 +3,7 @@
 pub mod bottom;
 pub mod client;
 pub mod driver;
+pub mod open_file;
 pub mod sim;
 pub mod stack;
 
@@ -20,7 +21,8 @@ type ThisThread = PhantomData<*const ()>;
 /// What the scenario's `Copy` handles stand for.
 pub struct Handles {
     stacks: List<Rc<stack::StackState>>,
-    files: List<Rc<client::OpenFile>>,
+    files: List<Rc<open_file::OpenFile>>,
+    live_files: List<Rc<open_file::OpenFile>>,
     signals: List<Rc<Cell<bool>>>,
     /// Apart from the scheduler's, so that a scenario's choices do not depend on the policy.
     rng: Rng,
@@ -31,6 +33,7 @@ impl Handles {
         Self {
             stacks: List::default(),
             files: List::default(),
+            live_files: List::default(),
             signals: List::default(),
             rng: Rng::new(!seed),
         }

@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::rc::Rc;
 
-use super::client::{self, OpenFile};
+use super::client;
+use super::open_file::OpenFile;
 use super::{ThisThread, add, look_up};
 use crate::cells::List;
 use crate::kernel::node::{Node, NodeState};

@@ -67,6 +67,10 @@ impl DeviceObject {
         device
     }
 
+    pub fn exists(self) -> bool {
+        machine().io.dispatchers.borrow().contains_key(&self)
+    }
+
     pub fn set_dispatcher(self, dispatch: impl Fn(IrpPtr) + 'static) {
         machine()
             .io

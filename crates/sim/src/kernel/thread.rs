@@ -361,7 +361,6 @@ impl Scheduler {
     }
 
     fn report_hang(&self) {
-        request::report_uncompleted();
         let mut waits = String::new();
         let mut on_lock = None;
         self.threads.for_each(|thread| {
@@ -379,6 +378,10 @@ impl Scheduler {
                 _ = write!(waits, " in {}'s {}", frame.module.name, frame.activity());
             }
         });
+        // Requests left by threads that are stuck on locks are a consequence, and not the mistake.
+        if on_lock.is_none() {
+            request::report_uncompleted();
+        }
         let rule = if on_lock.is_some() {
             Rule::Deadlock
         } else {

@@ -10,6 +10,7 @@ use crate::Status;
 use crate::boundary::{Callback, Routine};
 use crate::cells::List;
 use crate::kernel::layout::{FilePtr, IrpPtr};
+use crate::kernel::thread;
 use crate::machine::unmodelled;
 use crate::status::NtResult;
 
@@ -81,9 +82,14 @@ impl Queue {
             request.reserved_by.clear();
             return request.header.delete();
         };
-        match reserve.waiting.remove_first(|irp| irp.disarm_cancel()) {
+        let next = reserve.waiting.remove_first(|irp| irp.disarm_cancel());
+        // `ReturnReservedRequest` drops its lock here and does not look at the waiting IRPs again,
+        // so one that arrives now overtakes `next`, or is stranded until the next completion.
+        thread::switch_point();
+        match next {
             Some(irp) => self.accept_reserved(request, irp),
-            None => reserve.idle.push(request),
+            None if self.reserve.is_some() => reserve.idle.push(request),
+            None => self.take_back(request),
         }
     }
 

@@ -92,6 +92,7 @@ impl Object for Request {
 
     fn dispose(self: Rc<Self>) {
         if !self.is_delivered() {
+            self.note("deleted");
             self.check_not_in_flight("deleted");
         }
         self.header.call_cleanup();
@@ -151,10 +152,11 @@ pub fn report_uncompleted() {
             } else {
                 Rule::MissingCompletion
             };
-            let last_step = request.history.last().map_or("", |(step, _)| step);
+            let mut steps = request.history.to_vec().into_iter().map(|(step, _)| step);
+            let last_call = steps.rfind(|step| step.starts_with(char::is_uppercase));
             request
                 .finding(rule, "has not been completed")
-                .at(last_step)
+                .at(last_call.unwrap_or_default())
                 .record();
         }
     }

@@ -12,7 +12,7 @@ use super::object::{Header, NewObject, Object};
 use super::request::{self, Request};
 use super::send::SendOptions;
 use crate::cells::{Counter, List, Slot};
-use crate::host::client::OpenFile;
+use crate::host::open_file::OpenFile;
 use crate::kernel::layout::{DeviceObject, FilePtr, IrpPtr};
 use crate::kernel::sync::AutoResetEvent;
 use crate::kernel::{cpu, thread};

@@ -8,7 +8,7 @@ use super::layout::{AttributesPtr, OpenParams, check_size};
 use super::object::{HandleOut, NewObject};
 use super::target::{Route, SentIo, State, Target};
 use crate::abi::Table;
-use crate::host::client::OpenFile;
+use crate::host::open_file::OpenFile;
 use crate::kernel::cpu::{DISPATCH, PASSIVE};
 use crate::machine::{machine, unmodelled};
 use crate::status::NtResult;
