@@ -146,8 +146,6 @@ impl<'d> TestDevice<'d> {
         self.reads_pending.fetch_add(1, Relaxed);
         let file = read.file();
         if let Some(status) = self.verdict_on_arrival(file.as_ref(), length) {
-            // Its close waits for this, and may follow from the completion.
-            drop(file);
             return self.hand_back(read, status, 0);
         }
         self.reads.push(read);
