@@ -1,6 +1,7 @@
 //! Draws a [`Timeline`].
 
 use std::fmt::{Display, Write};
+use std::mem;
 use std::ops::Range;
 
 use super::timeline::{Axis, Cell, Lane, SpanKind, Timeline};
@@ -53,7 +54,10 @@ pub fn draw(timeline: &Timeline) -> String {
     let tops = canvas.span_labels();
     canvas.lanes();
     canvas.fill();
+    // The bands go behind, but their height is known only now.
+    let in_front = mem::take(&mut canvas.body);
     canvas.span_bands(&tops);
+    canvas.body += &in_front;
     canvas.axis();
     let (height, body) = (canvas.y + MARGIN - 4.0, canvas.body);
     format!(

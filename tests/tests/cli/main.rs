@@ -1,0 +1,9 @@
+//! Runs the built `readaheadctl`, with the built drivers in its simulator.
+
+mod commands;
+mod mixes;
+mod pipe;
+mod streams;
+mod support;
+mod timeline;
+mod usage;
