@@ -1,7 +1,13 @@
 //! What the scenarios in `tests/` share. They run against the files that `cargo xtask test` builds.
 
+pub mod explore;
+mod lower;
+pub mod rig;
+
 use std::env::consts::EXE_SUFFIX;
 use std::path::{Path, PathBuf};
+
+pub use lower::{Arrival, Lower};
 
 /// The root of the checkout.
 pub fn workspace() -> &'static Path {
@@ -10,9 +16,12 @@ pub fn workspace() -> &'static Path {
         .expect("the tests are a folder of the workspace")
 }
 
-/// The filter. `READAHEAD_FILTER` names another build of it, such as one with a planted fault.
+/// The variable that names another build of the filter, such as one with a planted fault.
+pub const OTHER_FILTER: &str = "READAHEAD_FILTER";
+
+/// The filter, or the build that [`OTHER_FILTER`] names.
 pub fn filter() -> PathBuf {
-    std::env::var_os("READAHEAD_FILTER").map_or_else(|| built("dist/readahead.sys"), PathBuf::from)
+    std::env::var_os(OTHER_FILTER).map_or_else(|| built("dist/readahead.sys"), PathBuf::from)
 }
 
 /// The test device.

@@ -2,6 +2,7 @@
 
 mod build;
 mod check;
+mod soak;
 mod workspace;
 
 use std::path::PathBuf;
@@ -30,6 +31,12 @@ enum Task {
     /// Build everything and run every test
     Test {
         /// Passed to `cargo test`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Run the filter through a million schedules in the simulator, or replay one
+    #[command(disable_help_flag = true)]
+    Soak {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
@@ -63,6 +70,7 @@ fn perform(task: Task) -> Result<()> {
             if drivers_only { Ok(()) } else { build::app() }
         }
         Task::Test { arguments } => check::test(&arguments),
+        Task::Soak { arguments } => soak::run(&arguments),
         Task::Lint => check::lint(),
         Task::Kernel { command, arguments } => {
             no_wdk::run(workspace::kernel_cargo(&command, Model::Kmdf)?.args(arguments))
