@@ -1,0 +1,11 @@
+//! What the filter promises, one behaviour a test, on the built `readahead.sys`.
+
+mod delivery;
+mod image;
+mod ownership;
+mod pacing;
+mod pass_through;
+mod reuse;
+mod settings;
+mod stop;
+mod writes;

@@ -1,0 +1,243 @@
+//! The filter above the kinds of device that it meets, and those that it must stay away from.
+
+use kmdf_sim::{Bottom, IoType, Major, Request, StackConfig, Status};
+use readahead_protocol::control::{SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR};
+use readahead_protocol::testdev::{CHUNK, EMPTY_EVERY, FAIL_EVERY, PERSONALITY, REPORT_SIZE};
+use readahead_tests::Lower;
+use readahead_tests::rig::{
+    Rig, Value, brought, choice, empty, ended, ms, on_testdev, pattern, purge, raced, read_exactly,
+    scripted, staged,
+};
+
+const SERIAL_PURGE_TXCLEAR: u32 = 0x4;
+
+fn serial() -> Value {
+    choice(PERSONALITY, "serial")
+}
+
+fn hid() -> Value {
+    choice(PERSONALITY, "hid")
+}
+
+#[test]
+fn a_serial_port_stays_exclusive_and_streams_for_each_handle_in_turn() {
+    on_testdev(staged(), &[serial(), (CHUNK.setting.name, 100)], |rig| {
+        for stream in 0..3 {
+            let (file, data) = (rig.open(), pattern(stream, 10_000));
+            assert_eq!(rig.stack.open().err(), Some(Status::ACCESS_DENIED));
+            file.write(&data);
+            assert!(read_exactly(file, 9000, 333) == data[..9000]);
+            rig.close(file);
+        }
+        assert_eq!(rig.statistics().bytes_read, 30_000);
+    });
+}
+
+#[test]
+fn a_short_message_on_an_idle_serial_port_arrives_within_one_back_off() {
+    on_testdev(staged(), &[serial()], |rig| {
+        let file = rig.open();
+        let read = rig.read(file, 100);
+        rig.sim.sleep(ms(1000));
+        file.write(b"hello");
+        rig.sim.sleep(ms(17));
+        assert_eq!(ended(&read), (Status::TIMEOUT, b"hello".to_vec()));
+    });
+}
+
+#[test]
+fn a_purge_empties_the_port_the_buffer_and_the_requests_that_wait_for_room() {
+    for config in raced(100) {
+        on_testdev(
+            config,
+            &[serial(), ("ReadSize", 10), ("BufferSize", 30)],
+            |rig| {
+                let file = rig.owner();
+                file.write(&[0xEE; 500]);
+                assert_eq!(file.read(1).data, [0xEE]);
+                let purged = file.submit(purge(SERIAL_PURGE_RXCLEAR)).wait();
+                assert_eq!(purged.status, Status::SUCCESS);
+                file.write(b"fresh");
+                assert_eq!(file.read(99).data, b"fresh");
+            },
+        );
+    }
+}
+
+#[test]
+fn a_purge_aborts_waiting_reads_only_if_it_says_so() {
+    scripted(&[], |rig, lower| {
+        lower.end_at_once(Major::DeviceControl, Status::SUCCESS);
+        let file = rig.open();
+        let read = rig.read(file, 9);
+        rig.submit(file, purge(SERIAL_PURGE_RXCLEAR));
+        lower.give(b"after");
+        assert_eq!(ended(&read), brought(b"after"));
+
+        let reads = [rig.read(file, 9), rig.read(file, 9)];
+        rig.submit(file, purge(SERIAL_PURGE_RXABORT));
+        assert!(
+            reads
+                .iter()
+                .all(|read| ended(read) == empty(Status::CANCELLED))
+        );
+        assert_eq!((lower.count(Major::DeviceControl), rig.depth()), (2, 8));
+    });
+}
+
+#[test]
+fn a_purge_that_does_not_clear_the_receiver_or_is_refused_keeps_the_buffer() {
+    for (mask, status) in [
+        (SERIAL_PURGE_RXABORT, Status::SUCCESS),
+        (SERIAL_PURGE_TXCLEAR, Status::SUCCESS),
+        (SERIAL_PURGE_RXCLEAR, Status::INVALID_DEVICE_REQUEST),
+    ] {
+        scripted(&[], |rig, lower| {
+            lower.end_at_once(Major::DeviceControl, status);
+            let file = rig.owner();
+            lower.give(b"kept");
+            assert_eq!(ended(&rig.submit(file, purge(mask))), empty(status));
+            assert_eq!(ended(&rig.read(file, 9)), brought(b"kept"));
+        });
+    }
+}
+
+#[test]
+fn a_purge_can_be_cancelled_and_the_stream_goes_on() {
+    scripted(&[], |rig, lower| {
+        let file = rig.owner();
+        let purges = [0, 1].map(|_| rig.submit(file, purge(SERIAL_PURGE_RXCLEAR)));
+        assert_eq!(rig.depth(), 0);
+        for purge in purges.iter().rev() {
+            purge.cancel();
+            assert_eq!(purge.wait().status, Status::CANCELLED);
+        }
+        rig.sim.settle();
+        assert_eq!(lower.reads().len(), 8);
+    });
+}
+
+#[test]
+fn hid_reports_come_whole_and_one_a_read() {
+    for config in raced(30) {
+        let values = [
+            hid(),
+            ("Framing", 1),
+            ("ReadSize", REPORT_SIZE as u32),
+            ("BufferSize", 200),
+        ];
+        on_testdev(config, &values, |rig| {
+            let file = rig.owner();
+            let reports = [1, REPORT_SIZE, 8, 8, 63, 2, REPORT_SIZE, REPORT_SIZE, 30];
+            let reports = reports.map(|length| pattern(length as u64, length));
+            for report in &reports {
+                assert_eq!(file.write(report).status, Status::SUCCESS);
+            }
+            for report in &reports {
+                assert_eq!(&file.read(1000).data, report);
+            }
+            assert_eq!(rig.statistics().failed_reads, 0);
+        });
+    }
+}
+
+#[test]
+fn a_read_size_too_small_for_a_hid_report_is_reported_to_the_client() {
+    on_testdev(staged(), &[hid(), ("ReadSize", 8)], |rig| {
+        assert_eq!(
+            rig.open().read(REPORT_SIZE).status,
+            Status::INVALID_BUFFER_SIZE
+        );
+    });
+}
+
+/// The reads that first fill the pool are not counted: a device that holds them is asked for no more.
+#[test]
+fn an_idle_device_costs_at_most_100_reads_a_simulated_second() {
+    let devices = [
+        serial(),
+        hid(),
+        (EMPTY_EVERY.setting.name, 1),
+        (FAIL_EVERY.setting.name, 1),
+    ];
+    for device in devices {
+        for pool_size in [1, 2, 8, 100, 256] {
+            on_testdev(
+                staged(),
+                &[device, ("PoolSize", pool_size), ("ReadSize", 64)],
+                |rig| {
+                    rig.read(rig.open(), REPORT_SIZE);
+                    for _ in 0..3 {
+                        let before = rig.counters().reads;
+                        rig.sim.sleep(ms(1000));
+                        let cost = rig.counters().reads - before;
+                        assert!(
+                            cost <= 100,
+                            "{cost} reads with {device:?} and a pool of {pool_size}"
+                        );
+                    }
+                },
+            );
+        }
+    }
+}
+
+/// Whether the filter joins a stack with this device at the bottom. If it does not, a read must
+/// reach the device as it was issued, and alone.
+fn joins(device_type: u32, io: IoType) -> bool {
+    let lower = Lower::default();
+    let bottom = Bottom {
+        device_type,
+        io,
+        ..lower.bottom()
+    };
+    let mut joined = false;
+    Rig::run(
+        staged(),
+        |_| StackConfig::default().bottom(bottom),
+        |rig| {
+            joined = rig.stack.has_device(rig.filter);
+            let read = rig.submit(rig.open(), Request::read(512));
+            if !joined {
+                assert_eq!(
+                    Vec::from_iter(lower.reads().iter().map(|it| it.address())),
+                    [read.irp_address()]
+                );
+            }
+            lower.give(b"sector");
+            assert_eq!(ended(&read), brought(b"sector"));
+            assert_eq!(rig.depth(), if joined { 8 } else { 0 });
+        },
+    );
+    joined
+}
+
+#[test]
+fn the_filter_stays_out_of_storage_and_file_system_stacks() {
+    let seekable = [
+        ("CD_ROM", 0x02),
+        ("CD_ROM_FILE_SYSTEM", 0x03),
+        ("DISK", 0x07),
+        ("DISK_FILE_SYSTEM", 0x08),
+        ("FILE_SYSTEM", 0x09),
+        ("NETWORK_FILE_SYSTEM", 0x14),
+        ("TAPE", 0x1F),
+        ("TAPE_FILE_SYSTEM", 0x20),
+        ("VIRTUAL_DISK", 0x24),
+        ("MASS_STORAGE", 0x2D),
+        ("DVD", 0x33),
+    ];
+    for io in [IoType::Buffered, IoType::Direct] {
+        for (name, device_type) in seekable {
+            assert!(!joins(device_type, io), "FILE_DEVICE_{name}");
+        }
+        for (name, device_type) in [("SERIAL_PORT", 0x1B), ("UNKNOWN", 0x22)] {
+            assert!(joins(device_type, io), "FILE_DEVICE_{name}");
+        }
+    }
+}
+
+#[test]
+fn the_filter_stays_out_of_a_stack_that_takes_the_callers_own_addresses() {
+    assert!(!joins(0x22, IoType::Neither));
+}
