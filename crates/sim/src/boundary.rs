@@ -1,7 +1,6 @@
 //! The two ways across the line between a driver's code and the model: callbacks in, calls out.
 //! Scheduling, tracing, hooks, counting and the IRQL and stack rules all happen here.
 
-use std::arch::naked_asm;
 use std::cell::Cell;
 
 use crate::abi::{self, Args, Class, Function, FunctionId, Returned, WDF_FUNCTIONS};
@@ -9,9 +8,10 @@ use crate::event::{self, Details};
 use crate::kernel::cpu::{self, Irql};
 use crate::kernel::layout::Field;
 use crate::kernel::thread;
-use crate::machine::{contain_panic, machine, unmodelled};
+use crate::machine::{contain_panic, die, machine, unmodelled};
 use crate::mapping::AddressRange;
 use crate::module::Module;
+use crate::trampolines::enter;
 use crate::trap::TRAP_FLAG;
 use crate::verifier::{self, violation};
 use crate::wdf::request;
@@ -102,23 +102,24 @@ pub fn top_frame() -> Option<Frame> {
     thread::current().frames.borrow().last().copied()
 }
 
-fn calling_frame() -> Frame {
-    top_frame().expect("only driver code reaches the gate")
+fn with_calling_frame<T>(look: impl FnOnce(&mut Frame) -> T) -> T {
+    look(
+        thread::current()
+            .frames
+            .borrow_mut()
+            .last_mut()
+            .expect("only driver code reaches the gate"),
+    )
 }
 
 /// The driver whose call is being served.
 pub fn caller() -> &'static Module {
-    calling_frame().module
+    with_calling_frame(|frame| frame.module)
 }
 
 /// Adds to the cost of the calling driver's outermost callback.
 pub fn charge(add: impl FnOnce(&mut Cost)) {
-    let frame = calling_frame();
-    frame.module.charge(frame.outermost, add);
-}
-
-fn update_top_frame(update: impl FnOnce(&mut Frame)) {
-    thread::current().frames.borrow_mut().last_mut().map(update);
+    with_calling_frame(|frame| frame.module.charge(frame.outermost, add));
 }
 
 impl Module {
@@ -254,114 +255,28 @@ fn leave_driver_code() {
 }
 
 fn check_return(locks_before: u64) {
-    let frame = calling_frame();
+    let (callback, entry_irql) = with_calling_frame(|frame| (frame.callback, frame.entry_irql));
     // A WDM cancel routine releases the lock it is entered with, and an export has no contract.
-    if matches!(frame.callback, Callback::CancelRoutine | Callback::Export) {
+    if matches!(callback, Callback::CancelRoutine | Callback::Export) {
         return;
     }
-    let (entry, irql) = (frame.entry_irql, cpu::irql());
+    let irql = cpu::irql();
     if thread::current().locks_held.get() > locks_before {
         violation(Rule::LockMisuse, "it returned holding a spin lock").report();
-    } else if irql != entry {
+    } else if irql != entry_irql {
         violation(
             Rule::KmdfIrql2,
-            format!("entered at IRQL {entry}, it returned at {irql}"),
+            format!("entered at IRQL {entry_irql}, it returned at {irql}"),
         )
         .report();
     }
 }
 
-/// Calls `routine` with eight arguments and `flags` set, and notes the stack pointer it starts from.
-#[unsafe(naked)]
-unsafe extern "win64" fn enter(
-    routine: u64,
-    arguments: &[u64; 8],
-    flags: u64,
-    stack: *mut u64,
+pub extern "win64" fn serve(
+    args: Args,
+    id: FunctionId,
+    flags: &mut std::mem::MaybeUninit<u64>,
 ) -> u64 {
-    naked_asm!(
-        "sub rsp, 72",
-        "mov [r9], rsp",
-        "mov rax, rcx",
-        "mov r11, r8",
-        "movups xmm0, [rdx + 32]",
-        "movups [rsp + 32], xmm0",
-        "movups xmm0, [rdx + 48]",
-        "movups [rsp + 48], xmm0",
-        "mov rcx, [rdx]",
-        "mov r8, [rdx + 16]",
-        "mov r9, [rdx + 24]",
-        "mov rdx, [rdx + 8]",
-        "test r11, r11",
-        "jz 2f",
-        "pushfq",
-        "or [rsp], r11",
-        "popfq",
-        "2:",
-        "call rax",
-        "add rsp, 72",
-        "ret",
-    )
-}
-
-/// Where every thunk leads, with the function's id in `eax`. Spilling the register arguments to
-/// their home area makes all the arguments one array.
-#[unsafe(naked)]
-unsafe extern "win64" fn gate() {
-    naked_asm!(
-        "mov [rsp + 8], rcx",
-        "mov [rsp + 16], rdx",
-        "mov [rsp + 24], r8",
-        "mov [rsp + 32], r9",
-        "lea rcx, [rsp + 8]",
-        "mov edx, eax",
-        "sub rsp, 40",
-        "lea r8, [rsp + 32]",
-        "call {serve}",
-        "mov r11, [rsp + 32]",
-        "add rsp, 40",
-        "test r11, r11",
-        "jz 2f",
-        "pushfq",
-        "or [rsp], r11",
-        "popfq",
-        "2:",
-        "ret",
-        serve = sym serve,
-    )
-}
-
-/// `__chkstk`: touches each page of a frame of `rax` bytes, and changes no register but two scratch ones.
-#[unsafe(naked)]
-unsafe extern "win64" fn stack_probe() {
-    naked_asm!(
-        "mov r10, rsp",
-        "mov r11, rsp",
-        "sub r11, rax",
-        "2:",
-        "test [r10], al",
-        "sub r10, 4096",
-        "cmp r10, r11",
-        "ja 2b",
-        "test [r11], al",
-        "ret",
-    )
-}
-
-pub fn gate_address() -> u64 {
-    gate as *const () as u64
-}
-
-pub fn stack_probe_address() -> u64 {
-    stack_probe as *const () as u64
-}
-
-pub fn is_stack_probe(address: u64) -> bool {
-    const LENGTH: u64 = 28;
-    address.wrapping_sub(stack_probe_address()) < LENGTH
-}
-
-extern "win64" fn serve(args: Args, id: FunctionId, flags: &mut std::mem::MaybeUninit<u64>) -> u64 {
     contain_panic(|| {
         leave_driver_code();
         let module = caller();
@@ -382,7 +297,7 @@ extern "win64" fn serve(args: Args, id: FunctionId, flags: &mut std::mem::MaybeU
                 args.skip(usize::from(index < WDF_FUNCTIONS)),
             ),
         };
-        update_top_frame(|frame| frame.call = None);
+        with_calling_frame(|frame| frame.call = None);
         flags.write(enter_driver_code(module));
         returned.raw
     })
@@ -390,7 +305,7 @@ extern "win64" fn serve(args: Args, id: FunctionId, flags: &mut std::mem::MaybeU
 
 fn begin_call(name: &'static str, args: Args) {
     let (mut own, mut kernel, mut was_over) = (0, 0, false);
-    update_top_frame(|frame| {
+    with_calling_frame(|frame| {
         // SAFETY: the cell is a local of the `invoke_traced` that this call is nested in.
         let entry_stack = unsafe { &*frame.entry_stack }.get();
         frame.call = Some(name);
@@ -413,7 +328,7 @@ fn begin_call(name: &'static str, args: Args) {
         violation(Rule::StackUse, message).report();
     }
     if thread::current().is_out_of_host_stack(args.0) {
-        crate::machine::die(Fatal::Fault {
+        die(Fatal::Fault {
             address: args.0,
             place: format!("{name} (stack overflow)"),
         });
@@ -460,11 +375,11 @@ fn serve_traced(
 fn check_irql(highest: Irql, request: Option<&request::Request>) {
     let irql = cpu::irql();
     if irql > highest {
-        let frame = calling_frame();
-        let (rule, why) = if frame.entry_irql > highest {
+        let (callback, entry_irql) = with_calling_frame(|frame| (frame.callback, frame.entry_irql));
+        let (rule, why) = if entry_irql > highest {
             (
                 Rule::KmdfIrql,
-                format!("{} runs at IRQL {irql}", frame.callback.name()),
+                format!("{} runs at IRQL {irql}", callback.name()),
             )
         } else {
             (

@@ -48,6 +48,7 @@ mod platform;
 mod report;
 mod stats;
 mod status;
+mod trampolines;
 mod trap;
 mod verifier;
 mod wdf;

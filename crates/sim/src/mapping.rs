@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use crate::Image;
 use crate::abi::{self, FunctionId};
-use crate::boundary;
 use crate::kernel::layout::{Field, write_bytes};
 use crate::platform::{Access, PAGE, Region};
+use crate::trampolines;
 
 const THUNK_SIZE: usize = 24;
 const CACHED_MAPPINGS: usize = 16;
@@ -106,7 +106,7 @@ impl Mapping {
         for (index, import) in parsed.imports.iter().enumerate() {
             if import.function == "__chkstk" {
                 *pointer_at(&mut memory, import.slot) =
-                    boundary::stack_probe_address().to_le_bytes();
+                    trampolines::stack_probe_address().to_le_bytes();
             } else {
                 let id = abi::table().import(&import.function);
                 bind(
@@ -155,7 +155,7 @@ fn thunk(id: FunctionId) -> [u8; THUNK_SIZE] {
     code[0] = 0xB8;
     code[1..5].copy_from_slice(&id.0.to_le_bytes());
     code[5..7].copy_from_slice(&[0x49, 0xBA]);
-    code[7..15].copy_from_slice(&boundary::gate_address().to_le_bytes());
+    code[7..15].copy_from_slice(&trampolines::gate_address().to_le_bytes());
     code[15..18].copy_from_slice(&[0x41, 0xFF, 0xE2]);
     code
 }

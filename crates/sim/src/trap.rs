@@ -7,7 +7,7 @@ use corosensei::trap::{CoroutineTrapHandler, TrapHandlerRegs};
 use crate::cells::Counter;
 use crate::machine::{machine, running};
 use crate::verifier::{current_call, violation};
-use crate::{Fatal, Rule, boundary, module};
+use crate::{Fatal, Rule, boundary, module, trampolines};
 
 pub const TRAP_FLAG: u64 = 0x100;
 
@@ -69,7 +69,7 @@ pub fn handle(cause: Cause, rip: u64, rsp: u64) -> Resume {
             traps.instructions.add(1);
             return Resume::Continue;
         }
-        Cause::Step if boundary::is_stack_probe(rip) => return Resume::Continue,
+        Cause::Step if trampolines::is_stack_probe(rip) => return Resume::Continue,
         Cause::Step => return Resume::StopStepping,
         Cause::Breakpoint if in_driver => {
             traps.breakpoints.add(1);

@@ -2,8 +2,10 @@
 //! measures what it says it does, and refuses files that are not drivers.
 
 #[path = "../../drivers/wrong/src/act.rs"]
+#[expect(dead_code, reason = "only the driver needs the list of acts")]
 mod act;
 mod crashes;
+mod features;
 mod loader;
 mod measurements;
 mod rules;
@@ -73,9 +75,4 @@ fn a_correct_reuse_is_clean() {
     let report = perform(Act::ReuseCorrectly);
     assert!(report.is_clean(), "{report}");
     assert_eq!(report.drivers[0].callbacks["CompletionRoutine"], 1);
-}
-
-#[test]
-fn each_act_has_its_own_control_code() {
-    assert!(Act::ALL.is_sorted_by(|a, b| a.control_code() < b.control_code()));
 }

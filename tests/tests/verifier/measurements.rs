@@ -81,8 +81,8 @@ fn an_irp_fails_when_its_request_cannot_be_allocated() {
     );
 }
 
-/// Two threads increment a counter without a lock. Returns whether an update was lost, and the trace.
-fn race(schedule: Schedule, seed: u64) -> (bool, Vec<Event>) {
+/// Two threads increment a counter. Returns whether an update was lost, and the trace.
+fn race(act: Act, schedule: Schedule, seed: u64) -> (bool, Vec<Event>) {
     let trace = Rc::new(RefCell::new(Vec::new()));
     let events = trace.clone();
     let outcome = with_driver(
@@ -94,13 +94,8 @@ fn race(schedule: Schedule, seed: u64) -> (bool, Vec<Event>) {
         Reads::InDpc,
         |sim, _, file| {
             sim.observe(move |event| events.borrow_mut().push(event.clone()));
-            let threads = [(); 2].map(|()| {
-                sim.spawn(move || {
-                    file.submit(request(Act::CountWithoutLock))
-                        .wait()
-                        .information
-                })
-            });
+            let threads =
+                [(); 2].map(|()| sim.spawn(move || file.submit(request(act)).wait().information));
             threads.map(|thread| thread.join()) == [1, 1]
         },
     );
@@ -117,9 +112,17 @@ fn exploring_schedules_finds_a_race_and_its_seed_replays_it() {
         },
     ] {
         let seed = (0..200)
-            .find(|&seed| race(schedule, seed).0)
+            .find(|&seed| race(Act::CountWithoutLock, schedule, seed).0)
             .expect("no schedule lost an update");
-        assert_eq!(race(schedule, seed), race(schedule, seed));
+        assert_eq!(
+            race(Act::CountWithoutLock, schedule, seed),
+            race(Act::CountWithoutLock, schedule, seed)
+        );
     }
-    assert!(!race(Schedule::Sequential, 0).0);
+    assert!(!race(Act::CountWithoutLock, Schedule::Sequential, 0).0);
+}
+
+#[test]
+fn a_wait_lock_closes_that_race() {
+    assert!((0..200).all(|seed| !race(Act::CountWithWaitLock, Schedule::Random, seed).0));
 }

@@ -242,8 +242,12 @@ impl IrpPtr {
         }
     }
 
-    /// Makes the next stack location current, for `device`. Every device here may pend.
-    pub fn enter(self, device: DeviceObject) {
+    /// `IoCallDriver`. Every device here may pend.
+    pub fn send(self, device: DeviceObject) {
+        let dispatch = machine().io.dispatchers.borrow().get(&device).cloned();
+        let dispatch = dispatch.unwrap_or_else(|| {
+            violation(Rule::InvalidParameter, "this is no device object").fault(device.0)
+        });
         self.packet();
         self.push_location();
         let location = self.current();
@@ -251,15 +255,6 @@ impl IrpPtr {
         location
             .control()
             .set(location.control().get() | SL_PENDING_RETURNED);
-    }
-
-    /// `IoCallDriver`
-    pub fn send(self, device: DeviceObject) {
-        let dispatch = machine().io.dispatchers.borrow().get(&device).cloned();
-        let dispatch = dispatch.unwrap_or_else(|| {
-            violation(Rule::InvalidParameter, "this is no device object").fault(device.0)
-        });
-        self.enter(device);
         dispatch(self);
     }
 

@@ -16,7 +16,7 @@ use crate::Status;
 use crate::abi::{Arg, Table};
 use crate::cells::{Counter, List, Slot};
 use crate::kernel::cpu::{DISPATCH, PASSIVE};
-use crate::kernel::layout::{DO_EXCLUSIVE, DeviceObject, Field, IrpPtr, Major};
+use crate::kernel::layout::{DO_EXCLUSIVE, DeviceObject, Field, FilePtr, IrpPtr, Major};
 use crate::kernel::node::Node;
 use crate::kernel::thread;
 use crate::status::NtResult;
@@ -33,10 +33,9 @@ pub struct Device {
     pub object: DeviceObject,
     pub lower: DeviceObject,
     pub settings: Settings,
-    /// The default parent of queues. As the first child, it has them cleaned up before the targets.
+    /// The default parent of queues. As the first child, it has them cleaned up before the target.
     pub io_package: Slot<Rc<General>>,
     target: Slot<Rc<Target>>,
-    self_target: Slot<Rc<Target>>,
     pub queues: List<Rc<Queue>>,
     pub default_queue: Slot<Rc<Queue>>,
     pub routes: List<(Major, Rc<Queue>)>,
@@ -53,10 +52,7 @@ impl Object for Device {
     }
 
     fn destroy(&self) {
-        for target in [&self.target, &self.self_target]
-            .into_iter()
-            .filter_map(Slot::take)
-        {
+        if let Some(target) = self.target.take() {
             target.header.release();
         }
     }
@@ -64,7 +60,6 @@ impl Object for Device {
     fn sever(&self) {
         self.io_package.clear();
         self.target.clear();
-        self.self_target.clear();
         self.queues.clear();
         self.default_queue.clear();
         self.routes.clear();
@@ -109,28 +104,17 @@ impl Device {
         (0..INTERNAL_BLOCKS).try_for_each(|_| self.header.allocate_block())?;
         self.io_package
             .set(NewObject::part_of(self.clone()).create(General)?);
-        self.target.set(self.built_in_target(Route::Below, lower)?);
-        if settings.has_self_target {
-            self.self_target
-                .set(self.built_in_target(Route::OwnQueues, object)?);
-            object.stack_size().set(object.stack_size().get() + 1);
-        }
+        let new = NewObject::under(self.clone(), Attributes::default());
+        let target = Target::create(new, self, Route::Below)?;
+        target.header.is_framework_owned.set(true);
+        // Its handle stays good for as long as the device's does.
+        target.header.reference();
+        target.connect(lower, FilePtr(0));
+        self.target.set(target);
         let device = self.clone();
         object.set_dispatcher(move |irp| device.dispatch(irp));
         lower.attached().set(object);
         Ok(())
-    }
-
-    fn built_in_target(self: &Rc<Self>, route: Route, to: DeviceObject) -> NtResult<Rc<Target>> {
-        let target = Target::create(
-            NewObject::under(self.clone(), Attributes::default()),
-            self,
-            route,
-        )?;
-        target.header.is_framework_owned.set(true);
-        target.header.reference();
-        target.connect(to, Default::default());
-        Ok(target)
     }
 
     /// Cleans up the device and all beneath it, and destroys all but the device itself.
@@ -175,7 +159,7 @@ impl Device {
             .map(|(_, queue)| queue)
     }
 
-    pub fn queue_for(&self, major: Major) -> Option<Rc<Queue>> {
+    fn queue_for(&self, major: Major) -> Option<Rc<Queue>> {
         self.routed_queue(major)
             .or_else(|| self.default_queue.get())
     }
@@ -211,9 +195,6 @@ pub fn register(table: &mut Table) {
     });
     table.add("WdfDeviceGetIoTarget", DISPATCH, |device: Dev| {
         device.target.get()
-    });
-    table.add("WdfDeviceGetSelfIoTarget", DISPATCH, |device: Dev| {
-        device.self_target.get()
     });
     table.add("WdfDeviceGetDefaultQueue", DISPATCH, |device: Dev| {
         device.default_queue.get()
@@ -254,7 +235,6 @@ fn create(init_pointer: Field<u64>, attributes: Option<AttributesPtr>, out: Hand
         settings: init.settings.get(),
         io_package: Slot::default(),
         target: Slot::default(),
-        self_target: Slot::default(),
         queues: List::default(),
         default_queue: Slot::default(),
         routes: List::default(),

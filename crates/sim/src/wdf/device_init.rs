@@ -27,7 +27,6 @@ const FILE_DEVICE_SECURE_OPEN: u32 = 0x100;
 pub struct Settings {
     pub is_filter: bool,
     pub is_exclusive: bool,
-    pub has_self_target: bool,
     pub io_type: IoType,
     pub device_type: u32,
     pub characteristics: u32,
@@ -129,9 +128,6 @@ pub fn register(table: &mut Table) {
     });
     table.add("WdfFdoInitWdmGetPhysicalDevice", DISPATCH, |init: Init| {
         init.0.node.bottom
-    });
-    table.add("WdfDeviceInitAllowSelfIoTarget", DISPATCH, |init: Init| {
-        init.set(|settings| settings.has_self_target = true)
     });
     table.add(
         "WdfDeviceInitSetExclusive",

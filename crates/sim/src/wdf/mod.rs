@@ -13,6 +13,7 @@ pub mod layout;
 mod locks;
 mod memory;
 mod object;
+mod object_api;
 pub mod pnp;
 mod queue;
 mod queue_api;
@@ -70,7 +71,7 @@ pub fn register(table: &mut Table) {
         format::register,
         locks::register,
         memory::register,
-        object::register,
+        object_api::register,
         queue_api::register,
         registry::register,
         request_api::register,

@@ -12,17 +12,16 @@ use super::device::Device;
 use super::handle::{Handle, Typed, downcast};
 use super::layout::{AttributesPtr, ContextType};
 use super::{driver, framework};
-use crate::abi::{Arg, Table, non_null};
+use crate::Status;
+use crate::abi::Arg;
 use crate::boundary::{Callback, Routine};
 use crate::cells::{Counter, List, Slot};
-use crate::kernel::cpu::{self, DISPATCH, HIGH, PASSIVE};
-use crate::kernel::layout::{Field, set_optional};
+use crate::kernel::cpu::{self, PASSIVE};
+use crate::kernel::layout::Field;
 use crate::kernel::pool::{self, Options, Use};
 use crate::kernel::thread;
 use crate::module::{Module, Resource};
 use crate::status::NtResult;
-use crate::verifier::{misuse, violation};
-use crate::{Rule, Status};
 
 pub trait Object: Any {
     fn header(&self) -> &Header;
@@ -70,9 +69,9 @@ pub struct Header {
     children: List<Rc<dyn Object>>,
     contexts: List<Rc<Context>>,
     life: Cell<Life>,
-    delete_called: Cell<bool>,
+    pub delete_called: Cell<bool>,
     references: Counter,
-    driver_references: Counter,
+    pub driver_references: Counter,
     /// Pool blocks that the real framework would hold for it.
     blocks: Counter,
 }
@@ -228,7 +227,7 @@ impl Header {
             .for_each(|context| pool::free(context.address));
     }
 
-    fn add_context(&self, attributes: &Attributes, usage: Use) -> NtResult<u64> {
+    pub fn add_context(&self, attributes: &Attributes, usage: Use) -> NtResult<u64> {
         let address = match attributes.context_type {
             ContextType(0) if !attributes.cleanup.is_set() && !attributes.destroy.is_set() => {
                 return Ok(0);
@@ -257,7 +256,11 @@ impl Header {
         Ok(address)
     }
 
-    fn context(&self, kind: ContextType) -> Option<u64> {
+    pub fn has_context_at(&self, address: u64) -> bool {
+        self.contexts.any(|context| context.address == address)
+    }
+
+    pub fn context(&self, kind: ContextType) -> Option<u64> {
         self.contexts
             .find(|context| context.kind == kind)
             .map(|context| context.address)
@@ -423,89 +426,4 @@ impl HandleOut {
         );
         created.map(drop)
     }
-}
-
-pub fn register(table: &mut Table) {
-    table.fallible(
-        "WdfObjectCreate",
-        DISPATCH,
-        |attributes: Option<AttributesPtr>, out: HandleOut| {
-            out.receive(NewObject::for_caller(attributes, Allowed::GENERAL)?.create(General))
-        },
-    );
-    table.add("WdfObjectDelete", DISPATCH, delete);
-    table.add(
-        "WdfObjectReferenceActual",
-        DISPATCH,
-        |object: Rc<dyn Object>| {
-            object.header().driver_references.add(1);
-            object.header().reference();
-        },
-    );
-    table.add("WdfObjectDereferenceActual", DISPATCH, dereference);
-    table.add(
-        "WdfObjectGetTypedContextWorker",
-        HIGH,
-        |handle: u64, kind: ContextType| {
-            Rc::<dyn Object>::decode(non_null(handle))
-                .header()
-                .context(kind)
-        },
-    );
-    table.add("WdfObjectContextGetObject", HIGH, |context: u64| {
-        let holds_it =
-            |object: &Rc<dyn Object>| object.header().contexts.any(|own| own.address == context);
-        let object = framework().handles.live().into_iter().find(holds_it);
-        object.unwrap_or_else(|| {
-            violation(Rule::InvalidParameter, "this is no live object's context").fault(context)
-        })
-    });
-    table.fallible("WdfObjectAllocateContext", DISPATCH, allocate_context);
-}
-
-fn delete(object: Rc<dyn Object>) {
-    let header = object.header();
-    if header.is_framework_owned.get() {
-        misuse(
-            Rule::InvalidParameter,
-            &format!("only the framework may delete this {}", header.type_name),
-        );
-    } else if header.delete_called.get() {
-        violation(
-            Rule::InvalidHandle,
-            format!("the {} has been deleted already", header.type_name),
-        )
-        .report();
-    } else {
-        header.delete();
-    }
-}
-
-fn dereference(object: Rc<dyn Object>) {
-    let header = object.header();
-    if header.driver_references.is_zero() {
-        let message = format!("the driver holds no reference to this {}", header.type_name);
-        return violation(Rule::InvalidParameter, message).report();
-    }
-    header.driver_references.sub(1);
-    header.release();
-}
-
-fn allocate_context(
-    object: Rc<dyn Object>,
-    attributes: AttributesPtr,
-    out: Option<Field<u64>>,
-) -> NtResult {
-    let (header, attributes) = (
-        object.header(),
-        Attributes::read(Some(attributes), Allowed::NO_PARENT)?,
-    );
-    if let Some(existing) = header.context(attributes.context_type) {
-        set_optional(out, existing);
-        return Err(Status::OBJECT_NAME_EXISTS);
-    }
-    Status::DELETE_PENDING.unless(header.is_alive())?;
-    header.allocate_block()?;
-    set_optional(out, header.add_context(&attributes, Use::Context)?);
-    Ok(())
 }

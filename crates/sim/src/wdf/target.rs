@@ -33,7 +33,6 @@ pub enum State {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Route {
     Below,
-    OwnQueues,
     Remote,
 }
 
@@ -256,14 +255,7 @@ impl Target {
         let Some(connection) = self.connection.get() else {
             violation(Rule::InvalidParameter, "the target is closed").fault(0);
         };
-        if self.route != Route::OwnQueues {
-            return irp.send(connection.device);
-        }
-        irp.enter(connection.device);
-        match self.device.queue_for(irp.current().major()) {
-            Some(queue) => queue.receive(irp),
-            None => irp.finish(Status::INVALID_DEVICE_STATE),
-        }
+        irp.send(connection.device);
     }
 
     /// Ends a send, once neither the IRP nor a cancel holds the request.

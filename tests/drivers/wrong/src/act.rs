@@ -2,7 +2,7 @@
 
 macro_rules! acts {
     ($($name:ident)*) => {
-        /// Mistakes, and last a few harmless acts that the simulator's measurements are checked on.
+        /// Mistakes, and last the harmless acts that the rest of the simulator is checked on.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Act { $($name),* }
 
@@ -23,7 +23,8 @@ acts! {
     LeakPool LeakIrp LeakReference
     ResendForEver BigFrame RecurseForEver PollUnderLock WaitForEver SpinForEver
     Panic BugCheck WriteNull InvalidInstruction UnmodelledFunction UnmodelledImport
-    ReuseCorrectly CountWithoutLock RunLoop CopyInput
+    ReuseCorrectly CountWithoutLock CountWithWaitLock RunLoop CopyInput
+    HoldOnPowerManagedQueue PurgeQueue RestartPassiveTimer ReadByName SendOwnIrp
 }
 
 impl Act {

@@ -7,6 +7,7 @@
 extern crate wdk_panic;
 
 mod act;
+mod features;
 mod mistakes;
 mod raw;
 

@@ -3,12 +3,11 @@
 use core::arch::asm;
 use core::hint::black_box;
 use core::ptr::{null, null_mut};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use wdk_sys::_WDF_IO_TARGET_PURGE_IO_ACTION::WdfIoTargetPurgeIo;
 use wdk_sys::{
     KEVENT, LARGE_INTEGER, POOL_FLAG_NON_PAGED, POOL_FLAG_PAGED, PWDF_REQUEST_COMPLETION_PARAMS,
-    STATUS_SUCCESS, WDF_DRIVER_CONFIG, WDFCONTEXT, WDFIOTARGET, WDFREQUEST, ntddk,
+    WDF_DRIVER_CONFIG, WDFCONTEXT, WDFIOTARGET, WDFREQUEST, ntddk,
 };
 
 use crate::act::Act;
@@ -28,18 +27,7 @@ pub fn perform(act: Act, request: WDFREQUEST, target: WDFIOTARGET) {
             succeed(request);
             touch(buffer);
         }
-        Act::CountWithoutLock => {
-            static COUNT: AtomicUsize = AtomicUsize::new(0);
-            let count = COUNT.load(Relaxed) + 1;
-            _ = call!(WdfRequestGetStatus, request);
-            COUNT.store(count, Relaxed);
-            call!(
-                WdfRequestCompleteWithInformation,
-                request,
-                STATUS_SUCCESS,
-                count as u64
-            );
-        }
+        _ if crate::features::perform(act, request, target) => {}
         _ => {
             with_requests(act, request, target);
             with_locks(act, target);
@@ -176,7 +164,7 @@ fn with_the_processor(act: Act, request: WDFREQUEST) {
     }
 }
 
-fn input(request: WDFREQUEST) -> *mut [u8] {
+pub fn input(request: WDFREQUEST) -> *mut [u8] {
     let (mut buffer, mut len) = (null_mut(), 0);
     _ = call!(
         WdfRequestRetrieveInputBuffer,

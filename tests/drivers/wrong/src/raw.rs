@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use wdk_sys::{
     _POOL_TYPE::NonPagedPoolNx, PFN_WDF_REQUEST_COMPLETION_ROUTINE, POOL_FLAGS, STATUS_SUCCESS,
     WDF_REQUEST_REUSE_PARAMS, WDFIOTARGET, WDFMEMORY, WDFREQUEST, WDFSPINLOCK, WDFSPINLOCK__,
+    WDFWAITLOCK__,
 };
 
 /// Does what may break a contract.
@@ -40,7 +41,10 @@ pub struct Lock(AtomicPtr<WDFSPINLOCK__>);
 pub static A: Lock = Lock(AtomicPtr::new(null_mut()));
 pub static B: Lock = Lock(AtomicPtr::new(null_mut()));
 
+pub static WAIT_LOCK: AtomicPtr<WDFWAITLOCK__> = AtomicPtr::new(null_mut());
+
 pub fn create_locks() {
+    _ = call!(WdfWaitLockCreate, null_mut(), WAIT_LOCK.as_ptr());
     for lock in [&A, &B] {
         let mut handle: WDFSPINLOCK = null_mut();
         _ = call!(WdfSpinLockCreate, null_mut(), &mut handle);
