@@ -85,8 +85,8 @@ impl<'d> Engine<'d> {
                 continue;
             }
             needs_dpc = engine.has_read_due();
-            if !needs_dpc {
-                // Every read that could have taken some of the batch has done so.
+            if !needs_dpc && engine.power == Power::On {
+                // The FIFO and the reads have taken all that they can.
                 engine.generator.overrun();
             }
             engine.set_alarm(device);

@@ -17,7 +17,7 @@ pub struct Generator {
     fraction: u64,
     /// The place in the stream of the next byte to be stored or lost.
     offset: u64,
-    /// Bytes of the last batch that are neither stored nor lost yet.
+    /// Bytes that have been made, and are neither stored nor lost yet.
     unplaced: u64,
     /// Bytes ever stored.
     pub stored: u64,
@@ -59,14 +59,14 @@ impl Generator {
         }
         let last = *self.last_batch.get_or_insert(now);
         if self.next_batch().is_some_and(|due| due <= now) {
-            self.overrun();
             let made = ((now - last).saturating_mul(self.rate)).saturating_add(self.fraction);
-            (self.unplaced, self.fraction) = (made / SECOND, made % SECOND);
+            self.unplaced += made / SECOND;
+            self.fraction = made % SECOND;
             self.last_batch = Some(now);
         }
     }
 
-    /// Stores as much of the batch as fits. Says whether any did.
+    /// Stores as much of what has been made as fits. Says whether any did.
     pub fn pour(&mut self, fifo: &mut Fifo) -> bool {
         let poured = fifo.put(self.unplaced as usize, |skip, place| {
             let offsets = self.offset + skip as u64..;
@@ -80,7 +80,7 @@ impl Generator {
         poured != 0
     }
 
-    /// Loses the rest of the batch.
+    /// Loses what has not been stored.
     pub fn overrun(&mut self) {
         self.offset += self.unplaced;
         self.lost += core::mem::take(&mut self.unplaced);

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use kmdf_sim::{Status, When};
+use kmdf_sim::{Request, Status, When};
 
-use crate::{data_of, ms, pattern, staged};
+use crate::{data_of, ms, pattern, raced, staged};
 
 /// Lets the batch that is due at the end of `millis` be made too.
 fn just_over(millis: u64) -> Duration {
@@ -64,6 +64,28 @@ fn pending_reads_are_fed_before_an_overrun_is_counted() {
         assert_eq!(data_of(&device.start_reads(8, 100)), pattern(0..800));
         let counters = device.counters();
         assert_eq!((counters.fifo_bytes, counters.overrun_bytes), (100, 100));
+    });
+}
+
+#[test]
+fn nothing_that_fits_is_lost_when_the_device_is_held_up_or_loses_power() {
+    raced("rate=16000 fifo=16", |device| {
+        let sim = device.sim;
+        let reads = device.start_reads(64, 16);
+        let hook = device
+            .driver
+            .hook("WdfSpinLockRelease", When::After, move |_| {
+                if sim.random(8) == 0 {
+                    sim.sleep(ms(1));
+                }
+            });
+        sim.sleep(ms(2));
+        drop(device.file.submit(Request::read(0)));
+        device.stack.idle();
+        device.stack.resume();
+        hook.remove();
+        let received = data_of(&reads[..32]);
+        assert_eq!(received, pattern(0..received.len() as u64));
     });
 }
 
