@@ -11,7 +11,7 @@ pub const TICK: Duration = Duration::from_millis(100);
 
 /// After this many requests in a row that moved no byte, the next ones are spaced out.
 const FREE_ATTEMPTS: u32 = 8;
-const PAUSE: Duration = Duration::from_millis(5);
+const PAUSE: Duration = Duration::from_millis(1);
 
 /// Watches one thread's requests.
 pub struct Watchdog {

@@ -6,7 +6,7 @@ mod svg;
 mod timeline;
 
 use std::cell::RefCell;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -51,7 +51,7 @@ pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) ->
     }));
     let outcome = kmdf_sim::run(config, |sim| {
         if options.trace {
-            sim.observe(tracer());
+            sim.observe(trace);
         }
         if picture.is_some() {
             let notes = Rc::clone(&notes);
@@ -94,19 +94,15 @@ fn axis(command: &DeviceCommand) -> Axis {
 }
 
 /// Prints what the filter does, between the client's I/O and the PnP events that cause it.
-fn tracer() -> impl FnMut(&Event) {
-    let mut stderr = BufWriter::new(io::stderr());
-    move |event| {
-        let tells_something = match event.kind {
-            EventKind::Return => event.status.is_some(),
-            EventKind::CallbackReturn => false,
-            _ => true,
-        };
-        if tells_something && event.driver != testdev::SERVICE {
-            // Line by line, so that the trace is whole if the machine dies. A reader that has had
-            // enough does not stop the run.
-            let _ = writeln!(stderr, "{event}").and_then(|()| stderr.flush());
-        }
+fn trace(event: &Event) {
+    let tells_something = match event.kind {
+        EventKind::Return => event.status.is_some(),
+        EventKind::CallbackReturn => false,
+        _ => true,
+    };
+    if tells_something && event.driver != testdev::SERVICE {
+        // One write for each line. A reader that has had enough does not stop the run.
+        let _ = io::stderr().write_all(format!("{event}\n").as_bytes());
     }
 }
 

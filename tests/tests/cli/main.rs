@@ -1,6 +1,7 @@
 //! Runs the built `readaheadctl`, with the built drivers in its simulator.
 
 mod commands;
+mod faults;
 mod mixes;
 mod pipe;
 mod streams;

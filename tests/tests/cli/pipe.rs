@@ -142,13 +142,3 @@ fn a_report_replaces_a_longer_file() {
     assert_eq!(run(&mut scratch.pipe("", b"abc")).text(), "abc");
     assert_eq!(count(&scratch.report(), "bytes_out"), 3);
 }
-
-#[test]
-fn a_missing_or_foreign_driver_is_named() {
-    let scratch = Scratch::new();
-    let attempt = || run(&mut scratch.pipe("--drivers .", b"abc"));
-    attempt().assert_failed(1, &["readahead.sys is missing", "cargo xtask build"]);
-    fs::write(scratch.path("readahead.sys"), "not a driver").unwrap();
-    attempt().assert_failed(1, &["cannot load", "readahead.sys"]);
-    assert!(scratch.report()["error"].is_string());
-}

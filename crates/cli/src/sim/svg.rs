@@ -234,8 +234,9 @@ impl Canvas<'_> {
             Axis::Calls => (1, "the filter's framework calls, in order"),
         };
         let end = self.timeline.end / unit;
-        let round_steps = (0..18).flat_map(|power| [1, 2, 5].map(|lead| lead * 10_u64.pow(power)));
-        let step = { round_steps }.find(|step| end / step < 9).unwrap_or(end);
+        let mut round_steps =
+            (0..18).flat_map(|power| [1, 2, 5].map(|lead| lead * 10_u64.pow(power)));
+        let step = round_steps.find(|step| end / step < 9).unwrap_or(end);
         self.bars("grid", self.y, 1.0, Some(LEFT..RIGHT));
         for tick in (0..=end / step).map(|count| count * step) {
             let x = self.x(tick * unit);
