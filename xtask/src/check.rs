@@ -17,6 +17,14 @@ pub fn test(arguments: &[String]) -> Result<()> {
     run(host_cargo("test").arg("--no-fail-fast").args(arguments))
 }
 
+pub fn bench(json: bool) -> Result<()> {
+    build::drivers()?;
+    build::test_drivers()?;
+    run(host_cargo("run")
+        .args(["--quiet", "--package", "readahead-bench", "--"])
+        .args(json.then_some("--json")))
+}
+
 pub fn lint() -> Result<()> {
     run(Command::new(env!("CARGO"))
         .current_dir(root())

@@ -40,6 +40,12 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Measure the filter beside its baselines, in the simulator
+    Bench {
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+    },
     /// Run rustfmt, clippy and rustdoc on all code, with warnings denied
     Lint,
     /// Run a cargo command for the kernel target, such as `check -p kmdf` or `doc -p request-pool`
@@ -71,6 +77,7 @@ fn perform(task: Task) -> Result<()> {
         }
         Task::Test { arguments } => check::test(&arguments),
         Task::Soak { arguments } => soak::run(&arguments),
+        Task::Bench { json } => check::bench(json),
         Task::Lint => check::lint(),
         Task::Kernel { command, arguments } => {
             no_wdk::run(workspace::kernel_cargo(&command, Model::Kmdf)?.args(arguments))

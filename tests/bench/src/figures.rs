@@ -1,0 +1,134 @@
+//! The figures, with their targets.
+
+use std::fmt;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::cost::{self, Client, Cost};
+use crate::rig::Contender::{self, BareReuse, CreatePerIo, NoFilter, Readahead};
+use crate::{footprint, traffic};
+
+const FILTERS: [Contender; 3] = [CreatePerIo, BareReuse, Readahead];
+
+/// What the filter's figure is held to.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Target {
+    /// No more than this.
+    AtMost(f64),
+    /// No less than this.
+    AtLeast(f64),
+    /// No further from 1 than this.
+    NearOne(f64),
+}
+
+impl Target {
+    fn holds_for(self, value: f64) -> bool {
+        match self {
+            Self::AtMost(limit) => value <= limit,
+            Self::AtLeast(limit) => value >= limit,
+            Self::NearOne(tolerance) => (value - 1.0).abs() <= tolerance,
+        }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::AtMost(limit) => write!(formatter, "<= {limit}"),
+            Self::AtLeast(limit) => write!(formatter, ">= {limit}"),
+            Self::NearOne(tolerance) => write!(formatter, "1 +- {tolerance}"),
+        }
+    }
+}
+
+/// One row of the table.
+#[derive(Debug, Serialize)]
+pub struct Figure {
+    /// A name for scripts.
+    pub key: &'static str,
+    /// A name for people.
+    pub label: &'static str,
+    /// The test device alone, where the figure applies to it.
+    pub no_filter: Option<f64>,
+    /// The filter that creates, sends and deletes.
+    pub create_per_io: f64,
+    /// The bare reuse loop.
+    pub bare_reuse: f64,
+    /// The filter.
+    pub readahead: f64,
+    /// What `readahead` is held to, if anything.
+    pub target: Option<Target>,
+    /// Whether it meets that.
+    pub met: Option<bool>,
+}
+
+impl Figure {
+    fn new(
+        key: &'static str,
+        label: &'static str,
+        target: Option<Target>,
+        values: [f64; 3],
+    ) -> Self {
+        let [create_per_io, bare_reuse, readahead] = values;
+        let met = target.map(|target| target.holds_for(readahead));
+        Self {
+            key,
+            label,
+            no_filter: None,
+            create_per_io,
+            bare_reuse,
+            readahead,
+            target,
+            met,
+        }
+    }
+
+    fn beside(self, no_filter: f64) -> Self {
+        Self {
+            no_filter: Some(no_filter),
+            ..self
+        }
+    }
+}
+
+fn each<T>(measure: impl Fn(Contender) -> Result<T>) -> Result<[T; 3]> {
+    let [create_per_io, bare_reuse, readahead] = FILTERS.map(measure);
+    Ok([create_per_io?, bare_reuse?, readahead?])
+}
+
+/// Takes every figure.
+#[rustfmt::skip]
+pub fn measure() -> Result<Vec<Figure>> {
+    use Target::{AtLeast, AtMost, NearOne};
+
+    let waiting = each(|filter| cost::measure(filter, Client::Waiting, 8, 1))?;
+    let late = each(|filter| cost::measure(filter, Client::Late, 8, 1))?;
+    let deep = each(|filter| cost::measure(filter, Client::Waiting, 256, 5))?;
+    let long = each(|filter| cost::measure(filter, Client::Waiting, 8, 10))?;
+    let of = |costs: &[Cost; 3], figure: fn(&Cost) -> f64| costs.each_ref().map(figure);
+    let growth = |costs: &[Cost; 3]| [0, 1, 2].map(|at| costs[at].instructions / waiting[at].instructions);
+    let alone = traffic::throughput(NoFilter)?;
+    let throughput = each(traffic::throughput)?;
+
+    Ok(vec![
+        Figure::new("allocations", "Allocations", Some(AtMost(0.0)), of(&long, |cost| cost.allocations)),
+        Figure::new("calls_to_recycle", "Framework calls to recycle a request", Some(AtMost(5.0)), of(&waiting, |cost| cost.calls_to_recycle)),
+        Figure::new("locks_waiting", "Locks, client waiting", Some(AtMost(2.0)), of(&waiting, |cost| cost.locks)),
+        Figure::new("locks_late", "Locks, client late, lower read's path", Some(AtMost(2.0)), of(&late, |cost| cost.lower_path_locks)),
+        Figure::new("locks_late_total", "  with the client's reads", None, of(&late, |cost| cost.locks)),
+        Figure::new("instructions_waiting", "Instructions, client waiting, lower read's path", Some(AtMost(250.0)), of(&waiting, |cost| cost.lower_path_instructions)),
+        Figure::new("instructions_waiting_total", "  with the client's reads", None, of(&waiting, |cost| cost.instructions)),
+        Figure::new("instructions_late", "Instructions, client late, with its reads", Some(AtMost(250.0)), of(&late, |cost| cost.instructions)),
+        Figure::new("copies_waiting", "Copies, client waiting", Some(AtMost(1.0)), of(&waiting, |cost| cost.copies)),
+        Figure::new("copies_late", "Copies, client late", Some(AtMost(2.0)), of(&late, |cost| cost.copies)),
+        Figure::new("growth_with_depth", "Instructions at PoolSize 256, over those at 8", Some(NearOne(0.1)), growth(&deep)),
+        Figure::new("growth_with_length", "Instructions in a run 10 times as long, likewise", Some(NearOne(0.1)), growth(&long)),
+        Figure::new("throughput", "MB a simulated second, 1 ms of latency", None, throughput.map(|rate| rate / 1e6)).beside(alone / 1e6),
+        Figure::new("throughput_ratio", "  over no filter", Some(AtLeast(7.5)), throughput.map(|rate| rate / alone)),
+        Figure::new("bytes_lost", "Bytes lost in a simulated 500 ms stall", Some(AtMost(0.0)), each(traffic::loss)?).beside(traffic::loss(NoFilter)?),
+        Figure::new("stack_bytes", "Own stack frames at their deepest, bytes", Some(AtMost(1024.0)), each(footprint::deepest_stack)?),
+        Figure::new("file_bytes", "Size of the .sys, bytes", Some(AtMost(32768.0)), each(footprint::file_size)?),
+    ])
+}
