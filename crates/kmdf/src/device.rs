@@ -47,6 +47,7 @@ pub enum IoType {
 /// A device's context. All zeros means that there is no state yet.
 pub(crate) struct Context<T> {
     handle: WDFDEVICE,
+    is_filter: bool,
     ready: AtomicBool,
     state: UnsafeCell<MaybeUninit<T>>,
 }
@@ -159,7 +160,8 @@ impl<'d, T: DeviceEvents<'d>> DeviceInit<'d, T> {
         // SAFETY: it was made with this context just now.
         let mut context = unsafe { object::context::<Context<T>>(handle.cast()) };
         // SAFETY: zeros are a valid `Context`, and no callback can run yet.
-        unsafe { context.as_mut() }.handle = handle;
+        let fields = unsafe { context.as_mut() };
+        (fields.handle, fields.is_filter) = (handle, self.is_filter);
         self.created.set(Some(context));
         Ok(Device(context, PhantomData))
     }
@@ -265,9 +267,13 @@ impl<'d, T> Device<'d, T> {
     /// The next driver down the stack.
     pub fn io_target(self) -> IoTarget<'d> {
         // SAFETY: the device is alive. Every device that device add makes has such a target.
-        IoTarget(Handle::new(unsafe {
-            wdf!(WdfDeviceGetIoTarget, self.raw())
-        }))
+        let handle = Handle::new(unsafe { wdf!(WdfDeviceGetIoTarget, self.raw()) });
+        // SAFETY: the context lives for `'d`, and this field never changes.
+        let knows_our_files = unsafe { self.0.as_ref() }.is_filter;
+        IoTarget {
+            handle,
+            knows_our_files,
+        }
     }
 
     /// Registers a device interface, which is enabled while the device is started. `class` is the

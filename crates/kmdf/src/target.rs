@@ -8,7 +8,12 @@ use crate::{Device, Passive, Result, Status, wdf};
 
 /// A driver to send requests to: the one below ([`Device::io_target`]), or any other.
 #[derive(Clone, Copy)]
-pub struct IoTarget<'d>(pub(crate) Handle<'d, WDFIOTARGET__>);
+pub struct IoTarget<'d> {
+    pub(crate) handle: Handle<'d, WDFIOTARGET__>,
+    /// Whether it has seen the creates of this device's files, as the driver below a filter has.
+    /// Any other would take a file's context for its own.
+    pub(crate) knows_our_files: bool,
+}
 
 impl<'d> IoTarget<'d> {
     /// Opens the device with this UTF-16 name or symbolic link, for reading and writing.
@@ -35,7 +40,10 @@ impl<'d> IoTarget<'d> {
         let mut attributes = object::attributes(device.raw().cast());
         // SAFETY: the device is alive.
         let create = |out| unsafe { wdf!(WdfIoTargetCreate, device.raw(), &mut attributes, out) };
-        let target = Self(Handle::create(create)?);
+        let target = Self {
+            handle: Handle::create(create)?,
+            knows_our_files: false,
+        };
         // SAFETY: the target is new, and the framework copies the name.
         let opened = Status(unsafe { wdf!(WdfIoTargetOpen, target.raw(), &mut parameters) }).ok();
         if opened.is_err() {
@@ -47,7 +55,7 @@ impl<'d> IoTarget<'d> {
 
     /// The framework's handle, for calls that this crate does not wrap.
     pub fn raw(self) -> WDFIOTARGET {
-        self.0.raw()
+        self.handle.raw()
     }
 }
 

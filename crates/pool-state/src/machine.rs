@@ -236,7 +236,9 @@ impl<R: Pooled, S> Machine<R, S> {
         Snapshot {
             open: self.session == Session::Open,
             paused: self.pauses != 0,
-            backing_off: self.pace != Pace::Full && self.sent < self.slots.len(),
+            backing_off: self.is_sending()
+                && self.pace != Pace::Full
+                && self.sent < self.slots.len(),
             in_flight: self.in_flight,
         }
     }

@@ -172,7 +172,11 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
                         .with(|shared| shared.machine.come_home(Member(request))),
                 }
             }
-            Some(Step::Send(Member(request), ticket)) => outgoing = Some((request, ticket)),
+            Some(Step::Send(Member(mut request), ticket)) => {
+                // Each request's first trip in a session starts here, with the last session's data.
+                request.zero_output();
+                outgoing = Some((request, ticket));
+            }
             Some(Step::Cancel(canceller)) => canceller.cancel(),
             Some(Step::Serve) => served = consumer.serve(state, file),
             Some(Step::PassOn) => served = consumer.pass_on(state, file),

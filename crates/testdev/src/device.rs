@@ -241,7 +241,10 @@ impl<'d> Handler<'d, TestDevice<'d>, Control> for Arrival {
     fn handle(device: &TestDevice<'d>, request: Incoming<'d, Control>, code: ControlCode) {
         if code == ControlCode(IOCTL_READ) {
             let length = request.output_length();
-            return device.accept_read(request.into_read(), length);
+            if let Some(read) = request.into_read() {
+                device.accept_read(read, length);
+            }
+            return;
         }
         if code == ControlCode(IOCTL_SELFTEST) {
             return device.selftest.accept(request);

@@ -3,7 +3,6 @@
 
 use alloc::collections::VecDeque;
 
-use kmdf::queue::Read;
 use kmdf::request::Reply;
 use kmdf::{Result, Status};
 
@@ -14,7 +13,7 @@ use crate::{MILLISECOND, Micros};
 pub const CAPACITY: usize = 512;
 
 pub struct Answered<'d> {
-    pub reply: Reply<'d, Read>,
+    pub reply: Reply<'d>,
     pub status: Status,
     pub due: Micros,
 }

@@ -7,18 +7,16 @@ use anyhow::Result;
 use kmdf_sim::{DriverStats, Event, EventKind, Request};
 use readahead_protocol::filter::{POOL_SIZE, READ_SIZE};
 
-use crate::rig::{self, Contender, Instructions, Rig};
+use crate::rig::{self, Contender, Rig};
 
 const READ: usize = 64;
-/// Lower reads to each client read, when the data goes through the buffer.
-const BATCH: usize = 64;
 
 /// When the client asks for the data.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Client {
     /// Before it comes, with one read for each lower read.
     Waiting,
-    /// After it has come, with one 4 KiB read.
+    /// After it has come, with one read for all of it.
     Late,
 }
 
@@ -35,23 +33,21 @@ pub struct Cost {
     pub lower_path_locks: f64,
 }
 
-pub fn measure(
-    contender: Contender,
-    client: Client,
-    pool_size: u32,
-    batches: usize,
-) -> Result<Cost> {
+pub fn measure(contender: Contender, client: Client, pool_size: u32, reads: usize) -> Result<Cost> {
     let values = [(READ_SIZE, READ as u32), (POOL_SIZE, pool_size)];
-    rig::run(contender, &values, Instructions::Counted, |rig| {
+    rig::run(contender, &values, |rig| {
         // The first read starts the pool.
-        stream_batch(rig, Client::Waiting);
+        stream(rig, Client::Waiting, 2);
+        rig.filter
+            .expect("only a filter has a cost")
+            .count_instructions(true);
         let calls = count_recycling_calls(rig);
         let before = rig.stats();
-        (0..batches).for_each(|_| stream_batch(rig, client));
+        stream(rig, client, reads);
         let after = rig.stats();
 
-        let reads = after.calls_to("WdfRequestSend") - before.calls_to("WdfRequestSend");
-        assert_eq!(reads, (batches * BATCH) as u64);
+        let sends = after.calls_to("WdfRequestSend") - before.calls_to("WdfRequestSend");
+        assert_eq!(sends, reads as u64);
         let each =
             |count: fn(&DriverStats) -> u64| (count(&after) - count(&before)) as f64 / reads as f64;
         Cost {
@@ -71,8 +67,8 @@ pub fn measure(
 }
 
 /// Writes go past the filter without running any of its code.
-fn stream_batch(rig: &Rig, client: Client) {
-    let data: Vec<u8> = (0..READ * BATCH).map(|index| (index % 251) as u8).collect();
+fn stream(rig: &Rig, client: Client, reads: usize) {
+    let data: Vec<u8> = (0..READ * reads).map(|index| (index % 251) as u8).collect();
     for chunk in data.chunks(READ) {
         let read = (client == Client::Waiting).then(|| rig.file.submit(Request::read(READ)));
         rig.sim.settle();

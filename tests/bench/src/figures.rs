@@ -103,10 +103,10 @@ fn each<T>(measure: impl Fn(Contender) -> Result<T>) -> Result<[T; 3]> {
 pub fn measure() -> Result<Vec<Figure>> {
     use Target::{AtLeast, AtMost, NearOne};
 
-    let waiting = each(|filter| cost::measure(filter, Client::Waiting, 8, 1))?;
-    let late = each(|filter| cost::measure(filter, Client::Late, 8, 1))?;
-    let deep = each(|filter| cost::measure(filter, Client::Waiting, 256, 5))?;
-    let long = each(|filter| cost::measure(filter, Client::Waiting, 8, 10))?;
+    let waiting = each(|filter| cost::measure(filter, Client::Waiting, 8, 16))?;
+    let late = each(|filter| cost::measure(filter, Client::Late, 8, 64))?;
+    let deep = each(|filter| cost::measure(filter, Client::Waiting, 256, 264))?;
+    let long = each(|filter| cost::measure(filter, Client::Waiting, 8, 160))?;
     let of = |costs: &[Cost; 3], figure: fn(&Cost) -> f64| costs.each_ref().map(figure);
     let growth = |costs: &[Cost; 3]| [0, 1, 2].map(|at| costs[at].instructions / waiting[at].instructions);
     let alone = traffic::throughput(NoFilter)?;

@@ -8,7 +8,7 @@ use readahead_protocol::control::{IOCTL_SERIAL_PURGE, SERIAL_PURGE_RXCLEAR};
 use readahead_protocol::filter::{BUFFER_SIZE, IOCTL_STATISTICS, Statistics, WRITE_RETRIES};
 use readahead_protocol::testdev::{BUSY_EVERY, COMPLETE};
 
-use crate::rig::{self, Contender, Instructions, Rig};
+use crate::rig::{self, Contender, Rig};
 
 /// The most bytes of the driver's own frames on one stack, from load to unload.
 pub fn deepest_stack(contender: Contender) -> Result<f64> {
@@ -21,7 +21,7 @@ pub fn deepest_stack(contender: Contender) -> Result<f64> {
         (BUFFER_SIZE, 8192),
     ];
     let values = if is_filter { &values[..] } else { &[] };
-    rig::run(contender, values, Instructions::Uncounted, |rig| {
+    rig::run(contender, values, |rig| {
         let first = rig.file.submit(Request::read(100));
         rig.file.write(&[7; 50_000]);
         first.wait();

@@ -39,17 +39,10 @@ impl Rig {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Instructions {
-    Counted,
-    Uncounted,
-}
-
 /// Runs `scenario` with a handle open, on one CPU that switches threads only when they block.
 pub fn run<T>(
     contender: Contender,
     values: &[(Setting, u32)],
-    instructions: Instructions,
     scenario: impl FnOnce(&Rig) -> T,
 ) -> Result<T> {
     let open = |path: &Path| Image::open(path).with_context(|| path.display().to_string());
@@ -58,7 +51,6 @@ pub fn run<T>(
     let config = Config {
         cpus: 1,
         schedule: Schedule::Sequential,
-        count_instructions: instructions == Instructions::Counted,
         ..Config::default()
     };
     let outcome = kmdf_sim::run(config, |sim| {

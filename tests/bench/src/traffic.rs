@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use readahead_protocol::testdev::{Counters, FIFO, IOCTL_COUNTERS, LATENCY_MS, RATE};
 
-use crate::rig::{self, Contender, Instructions, Rig};
+use crate::rig::{self, Contender, Rig};
 
 /// Bytes a simulated second, from a device that always has data and takes 1 ms over each read.
 pub fn throughput(contender: Contender) -> Result<f64> {
@@ -14,7 +14,7 @@ pub fn throughput(contender: Contender) -> Result<f64> {
         (RATE.setting, 100_000_000),
         (FIFO.setting, 1 << 20),
     ];
-    rig::run(contender, &values, Instructions::Uncounted, |rig| {
+    rig::run(contender, &values, |rig| {
         read_for(rig, Duration::from_millis(20));
         let start = rig.sim.now();
         let bytes = read_for(rig, Duration::from_secs(1));
@@ -25,7 +25,7 @@ pub fn throughput(contender: Contender) -> Result<f64> {
 /// Bytes that a 1 MB/s device with a 4 KiB FIFO drops when its client stalls for 500 ms.
 pub fn loss(contender: Contender) -> Result<f64> {
     let values = [(RATE.setting, 1_000_000), (FIFO.setting, 4096)];
-    rig::run(contender, &values, Instructions::Uncounted, |rig| {
+    rig::run(contender, &values, |rig| {
         let mut received = read_for(rig, Duration::from_millis(100));
         rig.sim.sleep(Duration::from_millis(500));
         received += read_for(rig, Duration::from_millis(100));

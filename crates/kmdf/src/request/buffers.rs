@@ -8,6 +8,7 @@ use core::ptr::{NonNull, null_mut};
 use wdk_sys::{NTSTATUS, PVOID};
 
 use super::{Delivered, Incoming};
+use crate::queue::{Control, Read};
 use crate::{Brand, Result, Status, wdf};
 
 /// Runs a `WdfRequestRetrieve...Buffer` call. A buffer of no bytes is `BUFFER_TOO_SMALL`.
@@ -19,7 +20,7 @@ fn retrieve(call: impl FnOnce(*mut PVOID, *mut usize) -> NTSTATUS) -> Result<(No
     Ok((start, length))
 }
 
-impl<'d, K> Incoming<'d, K> {
+impl<K> Incoming<'_, K> {
     /// Fills `into` from the input of a write or a control request, starting at `offset`.
     /// [`Status::BUFFER_TOO_SMALL`] if the input ends sooner.
     pub fn read_input(&self, offset: usize, into: &mut [u8]) -> Result<()> {
@@ -38,13 +39,13 @@ impl<'d, K> Incoming<'d, K> {
         unsafe { from.copy_to_nonoverlapping(into.as_mut_ptr(), into.len()) };
         Ok(())
     }
+}
 
-    /// Starts on the output of a read or a control request, which may overwrite its input.
-    ///
-    /// If there is none to be had (it is empty, or memory is too short to map it), the request is
-    /// completed with the reason. So hold no lock.
+impl<'d> Incoming<'d, Read> {
+    /// Starts on the output. If there is none to be had (it is empty, or memory is too short to map
+    /// it), the request is completed with the reason. So hold no lock.
     #[inline(always)]
-    pub fn reply(self) -> Option<Reply<'d, K>> {
+    pub fn reply(self) -> Option<Reply<'d>> {
         // SAFETY: the request is ours.
         let buffer = retrieve(|start, length| unsafe {
             wdf!(WdfRequestRetrieveOutputBuffer, self.raw(), 0, start, length)
@@ -65,10 +66,31 @@ impl<'d, K> Incoming<'d, K> {
     }
 }
 
+impl<'d> Incoming<'d, Control> {
+    /// Starts on the output, which may overwrite the input. As for a read, the request may be
+    /// completed instead.
+    pub fn reply(self) -> Option<Reply<'d>> {
+        self.into_read()?.reply()
+    }
+
+    /// For a control code that means "read", so that it can share a queue with reads.
+    ///
+    /// The second buffer of a `METHOD_IN_DIRECT` code may be pages that its sender can only read,
+    /// so such a request is completed as invalid instead. So hold no lock.
+    pub fn into_read(self) -> Option<Incoming<'d, Read>> {
+        if self.code().0 & 3 == wdk_sys::METHOD_IN_DIRECT {
+            self.complete(Status::INVALID_DEVICE_REQUEST);
+            return None;
+        }
+        // SAFETY: the request is ours, and all that is ever asked of a read is its output.
+        Some(unsafe { Incoming::from_raw(self.into_raw()) })
+    }
+}
+
 /// A request whose output is being written. It returns exactly the bytes that were appended.
 #[must_use = "dropping a reply fails its request"]
-pub struct Reply<'d, K> {
-    request: Delivered<K>,
+pub struct Reply<'d> {
+    request: Delivered<Read>,
     start: NonNull<u8>,
     capacity: usize,
     written: usize,
@@ -76,9 +98,9 @@ pub struct Reply<'d, K> {
 }
 
 // SAFETY: the buffer is in system space, so it is valid on any thread.
-unsafe impl<K> Send for Reply<'_, K> {}
+unsafe impl Send for Reply<'_> {}
 
-impl<K> Reply<'_, K> {
+impl Reply<'_> {
     /// How many more bytes fit.
     pub const fn room(&self) -> usize {
         self.capacity - self.written

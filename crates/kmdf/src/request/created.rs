@@ -229,6 +229,13 @@ impl<I: IrpOwner> Request<'_, Created<I>, Done> {
         let bytes = unsafe { self.origin.own().output.bytes.as_ref() };
         bytes.get(..self.transferred()).unwrap_or_default()
     }
+
+    /// Zeroes the output memory, so that a target that claims bytes it never wrote cannot bring
+    /// back those of an earlier trip.
+    pub fn zero_output(&mut self) {
+        // SAFETY: the memory is initialised, is the request's own, and is not in flight.
+        unsafe { self.origin.own_mut().output.bytes.as_mut() }.fill(0);
+    }
 }
 
 impl<'d, I: IrpOwner, S: State> Request<'d, Created<I>, S> {

@@ -201,13 +201,12 @@ impl<'d, K> Request<'d, Delivered<K>, Formatted> {
 }
 
 impl<K> Request<'_, Delivered<K>, Done> {
-    /// Completes the request with the status and length that it came back with. Hold no lock.
+    /// Completes the request with the status and length that it came back with, but with no more
+    /// than it asked for. Hold no lock.
     pub fn complete_as_it_ended(self) {
-        // SAFETY: the driver below wrote the bytes that it claims.
-        unsafe {
-            self.origin
-                .complete(self.state.status, self.state.transferred)
-        }
+        let transferred = self.state.transferred.min(self.limit());
+        // SAFETY: they are within the buffer, and the driver below says that it wrote them.
+        unsafe { self.origin.complete(self.state.status, transferred) }
     }
 }
 

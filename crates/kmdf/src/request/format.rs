@@ -146,9 +146,10 @@ impl<'d, I: IrpOwner> Request<'d, Created<I>, Idle> {
     ///
     /// The first format allocates; later ones of no greater length do not.
     ///
-    /// A created request carries no file object (row g01), and many drivers need one. To send on
-    /// behalf of a client of this device stack, pass its `file`, which stays open until the request
-    /// is done. UMDF cannot do that, and refuses a file with [`Status::NOT_SUPPORTED`].
+    /// A created request carries no file object (row g01), and many drivers need one. A filter can
+    /// send to the driver below on behalf of a client by passing its `file`, which stays open until
+    /// the request is done. For any other target, and under UMDF, a file is
+    /// [`Status::NOT_SUPPORTED`].
     #[inline(always)]
     pub fn format(
         mut self,
@@ -156,17 +157,18 @@ impl<'d, I: IrpOwner> Request<'d, Created<I>, Idle> {
         operation: Operation,
         file: Option<&File<'d>>,
     ) -> Result<Request<'d, Created<I>, Formatted>, Request<'d, Created<I>, Done>> {
-        let own = self.origin.own_mut();
-        let formatted = format(own, target, operation);
+        let carries_files = cfg!(driver_model__driver_type = "KMDF") && target.knows_our_files;
+        if !carries_files && file.is_some() {
+            return Err(self.abandon(Status::NOT_SUPPORTED));
+        }
+        if let Err(status) = format(self.origin.own_mut(), target, operation) {
+            return Err(self.abandon(status));
+        }
         #[cfg(driver_model__driver_type = "KMDF")]
         // SAFETY: the request has just been formatted for `operation`.
-        let formatted =
-            formatted.map(|()| unsafe { super::irp::finish_format(own, operation, file) });
-        #[cfg(driver_model__driver_type = "UMDF")]
-        let formatted = formatted.and(file.map_or(Ok(()), |_| Err(Status::NOT_SUPPORTED)));
-        match formatted {
-            Ok(()) => Ok(self.into_state(Formatted(Handle::new(target.raw())))),
-            Err(status) => Err(self.abandon(status)),
-        }
+        unsafe {
+            super::irp::finish_format(self.origin.own_mut(), operation, file)
+        };
+        Ok(self.into_state(Formatted(Handle::new(target.raw()))))
     }
 }

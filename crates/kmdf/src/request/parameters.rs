@@ -1,13 +1,13 @@
-//! What a delivered request asks for, for a driver that took it from a manual queue.
+//! What a delivered request asks for.
 
 use wdk_sys::WDF_REQUEST_PARAMETERS;
 
-use super::{ControlCode, Incoming};
+use super::{ControlCode, Delivered, Incoming, Request};
 use crate::object::size;
-use crate::queue::{Control, Read, Write};
+use crate::queue::{Control, Write};
 use crate::wdf;
 
-impl<K> Incoming<'_, K> {
+impl<K, S> Request<'_, Delivered<K>, S> {
     fn parameters(&self) -> WDF_REQUEST_PARAMETERS {
         let mut parameters = WDF_REQUEST_PARAMETERS {
             Size: size::<WDF_REQUEST_PARAMETERS>() as u16,
@@ -17,17 +17,24 @@ impl<K> Incoming<'_, K> {
         unsafe { wdf!(WdfRequestGetParameters, self.raw(), &mut parameters) };
         parameters
     }
+
+    /// The most that it can transfer.
+    #[inline(never)]
+    pub(super) fn limit(&self) -> usize {
+        // SAFETY: a read's length, a write's length and a control request's output length are each
+        // the first field of their member of the union.
+        unsafe { self.parameters().Parameters.Read }.Length
+    }
 }
 
 impl Incoming<'_, Write> {
     /// How many bytes it brings.
     pub fn length(&self) -> usize {
-        // SAFETY: this is the member of the union for a write.
-        unsafe { self.parameters().Parameters.Write }.Length
+        self.limit()
     }
 }
 
-impl<'d> Incoming<'d, Control> {
+impl Incoming<'_, Control> {
     /// Its control code.
     pub fn code(&self) -> ControlCode {
         // SAFETY: this is the member of the union for a control request.
@@ -36,13 +43,6 @@ impl<'d> Incoming<'d, Control> {
 
     /// How many bytes it has room for.
     pub fn output_length(&self) -> usize {
-        // SAFETY: this is the member of the union for a control request.
-        unsafe { self.parameters().Parameters.DeviceIoControl }.OutputBufferLength
-    }
-
-    /// For a control code that means "read", so that it can share a queue with reads.
-    pub fn into_read(self) -> Incoming<'d, Read> {
-        // SAFETY: the request is ours, and all that is ever asked of a read is its output.
-        unsafe { Incoming::from_raw(self.into_raw()) }
+        self.limit()
     }
 }
