@@ -90,7 +90,7 @@ impl<'d> Filter<'d> {
 
     fn serve_from_buffer(&self) {
         while self.has_backlog.load(SeqCst)
-            && let Some(mut reply) = self.waiting_reads.pop().and_then(Incoming::reply)
+            && let Some(mut reply) = self.waiting_reads.pop().and_then(|read| read.reply())
         {
             self.buffer.with(|buffer| {
                 let _ = buffer.pop(reply.room(), |bytes| _ = reply.append(bytes));
@@ -119,7 +119,7 @@ impl<'d> OnCompletion<'d, Self, Created> for Filter<'d> {
         }
         let mut data = request.output();
         if !filter.has_backlog.load(SeqCst)
-            && let Some(mut reply) = filter.waiting_reads.pop().and_then(Incoming::reply)
+            && let Some(mut reply) = filter.waiting_reads.pop().and_then(|read| read.reply())
         {
             data = reply.append(data);
             reply.complete(Status::SUCCESS);
