@@ -74,6 +74,10 @@ impl<'d> OnDeferred<Filter<'d>> for Retries<'d> {
         let Some(write) = filter.retries.refused.with(Option::take) else {
             return;
         };
+        // The device has seen that cleanup, and would not sweep this write away again.
+        if write.file().is_some_and(|file| file.is_cleaned_up()) {
+            return write.complete(Status::CANCELLED);
+        }
         // The reuse is refused if the client has cancelled meanwhile.
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         match write.reuse(&params) {

@@ -236,7 +236,7 @@ impl Module {
 fn enter_driver_code(module: &Module) -> u64 {
     let machine = machine();
     machine.scheduler.driver_code.set(module.code());
-    if machine.config.count_instructions {
+    if module.single_step.get() {
         TRAP_FLAG
     } else {
         0

@@ -19,8 +19,6 @@ pub struct Config {
     pub hang_after: Duration,
     /// A run that passes this many scheduling points is a hang.
     pub max_steps: Option<u64>,
-    /// Single-step the drivers to count their instructions. Slow.
-    pub count_instructions: bool,
     /// A timer due this soon may fire while threads are still running, so that it races them.
     /// With zero, time moves only when every thread is blocked.
     pub time_jitter: Duration,
@@ -39,7 +37,6 @@ impl Default for Config {
             stop_on_violation: true,
             hang_after: Duration::from_secs(600),
             max_steps: None,
-            count_instructions: false,
             time_jitter: Duration::ZERO,
             protect_freed_io: false,
         }

@@ -8,11 +8,8 @@ use kmdf_sim::{Config, DriverStats, Event, Faults, Request, Schedule, StackConfi
 use crate::{Act, Reads, WRONG, request, with_driver};
 
 fn stats_for(act: Act, input_len: usize) -> DriverStats {
-    let config = Config {
-        count_instructions: true,
-        ..Config::default()
-    };
-    let outcome = with_driver(config, Reads::InDpc, |_, driver, file| {
+    let outcome = with_driver(Config::default(), Reads::InDpc, |_, driver, file| {
+        driver.count_instructions(true);
         file.submit(Request::ioctl(act.control_code(), &vec![0; input_len], 0))
             .wait();
         driver.stats()

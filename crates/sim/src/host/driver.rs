@@ -37,6 +37,11 @@ impl Driver {
         self.module().stats()
     }
 
+    /// Starts or stops counting the driver's own instructions, by single-stepping it. Slow.
+    pub fn count_instructions(self, on: bool) {
+        self.module().single_step.set(on);
+    }
+
     /// Sets the `max_` counters back to zero.
     pub fn reset_peaks(self) {
         let counters = &self.module().counters;
