@@ -24,9 +24,14 @@ const CANARY_BEFORE: usize = 16;
 
 const LARGEST_POOL_BLOCK: usize = 1 << 30;
 
-/// Larger regions are mapped afresh each time, and only this much of them is poisoned, so that a
-/// huge buffer costs nothing until it is touched.
-const LARGEST_CACHED: usize = 4 << 20;
+/// Larger regions are mapped afresh each time, so they cost nothing until they are touched.
+const LARGEST_CACHED: usize = 64 << 20;
+const LARGEST_CACHED_ZEROED: usize = 4 << 20;
+
+/// Only the start of a block is poisoned. An I/O buffer gets the least, since a long read that
+/// brings a few bytes must not cost its whole length.
+const POISONED: usize = 4 << 20;
+const POISONED_IN_IO_BUFFER: usize = 32 << 10;
 
 const QUARANTINE_BLOCKS: usize = 128;
 const QUARANTINE_BYTES: u64 = 16 << 20;
@@ -49,6 +54,16 @@ pub enum Use {
     System,
 }
 
+impl Use {
+    fn poisoned(self, len: usize) -> usize {
+        len.min(if self == Self::IoBuffer {
+            POISONED_IN_IO_BUFFER
+        } else {
+            POISONED
+        })
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Options {
     pub zeroed: bool,
@@ -58,6 +73,7 @@ pub struct Options {
 struct Pages {
     region: Region,
     accessible: Cell<bool>,
+    is_cached: bool,
 }
 
 impl Pages {
@@ -130,7 +146,7 @@ impl Block {
             return None;
         }
         if let Some(call) = self.freed_in.get() {
-            let intact = is_filled::<FREED>(self.address, self.len.min(LARGEST_CACHED));
+            let intact = is_filled::<FREED>(self.address, self.usage.poisoned(self.len));
             return (!intact).then(|| {
                 self.finding(
                     Rule::UseAfterFree,
@@ -148,11 +164,7 @@ impl Block {
 
 impl Drop for Block {
     fn drop(&mut self) {
-        if let Some(pages) = self
-            .pages
-            .take()
-            .filter(|pages| pages.region.len <= LARGEST_CACHED)
-        {
+        if let Some(pages) = self.pages.take().filter(|pages| pages.is_cached) {
             SPARE.with_borrow_mut(|spare| spare.entry(pages.region.len).or_default().push(pages));
         }
     }
@@ -237,7 +249,7 @@ pub fn free(address: u64) {
     {
         block.pages().set_accessible(false);
     } else {
-        fill(address, FREED, block.len.min(LARGEST_CACHED));
+        fill(address, FREED, block.usage.poisoned(block.len));
     }
     pool.quarantined_bytes.add(block.len as u64);
     pool.quarantine.push(block);
@@ -263,18 +275,26 @@ impl Pool {
         options: Options,
     ) -> NtResult<u64> {
         let needed = (len + CANARY_BEFORE + 32).next_multiple_of(PAGE);
-        let size = if needed <= LARGEST_CACHED {
+        let is_cached = needed
+            <= if options.zeroed {
+                LARGEST_CACHED_ZEROED
+            } else {
+                LARGEST_CACHED
+            };
+        let size = if is_cached {
             needed.next_power_of_two()
         } else {
             needed
         };
-        let spare = SPARE.with_borrow_mut(|spare| spare.get_mut(&size)?.pop());
+        let spare =
+            SPARE.with_borrow_mut(|spare| spare.get_mut(&size).filter(|_| is_cached)?.pop());
         let is_fresh = spare.is_none();
         let pages = spare
             .or_else(|| {
                 Some(Pages {
                     region: Region::new(size)?,
                     accessible: Cell::new(true),
+                    is_cached,
                 })
             })
             .ok_or(Status::INSUFFICIENT_RESOURCES)?;
@@ -282,7 +302,7 @@ impl Pool {
         // Aligned to 16 bytes, which Windows promises, and never to 32, which it does not.
         let address = ((pages.region.end() - len as u64 - 16) & !31) + 16;
         if !options.zeroed {
-            fill(address, UNINITIALISED, len.min(LARGEST_CACHED));
+            fill(address, UNINITIALISED, usage.poisoned(len));
         } else if !is_fresh {
             fill(address, 0, len);
         }
