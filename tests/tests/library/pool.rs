@@ -52,6 +52,7 @@ impl Shape {
     }
 }
 
+/// Also checks that after device add only one thing is allocated: the test's own file object.
 fn for_every_case(streaming: bool, scenario: impl Fn(&Rig, Shape)) {
     let shape = |kind, method: u32, input, output| Shape {
         kind,
@@ -90,7 +91,13 @@ fn for_every_case(streaming: bool, scenario: impl Fn(&Rig, Shape)) {
             .set(setting::INPUT, shape.input as u32)
             .set(setting::OUTPUT, shape.output as u32)
             .set(setting::TIMEOUT_MS, TIMEOUT.as_millis() as u32)
-            .run(|rig| scenario(rig, shape));
+            .run(|rig| {
+                scenario(rig, shape);
+                assert_eq!(
+                    rig.driver.stats().allocations.total(),
+                    rig.allocations_at_add + 1
+                );
+            });
         }
     }
 }
@@ -105,12 +112,6 @@ fn send_all(rig: &Rig, filling: u8) -> Vec<Irp> {
     rig.lower.take_all()
 }
 
-fn assert_no_allocation_in(rig: &Rig, scenario: impl FnOnce()) {
-    let before = rig.driver.stats().allocations.total();
-    scenario();
-    assert_eq!(rig.driver.stats().allocations.total(), before);
-}
-
 fn failures(status: Status) -> Vec<Entry> {
     vec![Entry::ended(status, 0, &[]); DEPTH as usize]
 }
@@ -118,33 +119,29 @@ fn failures(status: Status) -> Vec<Entry> {
 #[test]
 fn take_send_return_goes_round_without_allocating() {
     for_every_case(false, |rig, shape| {
-        assert_no_allocation_in(rig, || {
-            for round in 1..=3 {
-                let irps = send_all(rig, round);
-                irps.iter().for_each(|irp| shape.assert_arrived(irp, round));
-                let answers = irps
-                    .iter()
-                    .zip(100..)
-                    .map(|(irp, filling)| shape.answer(irp, filling));
-                let expected: Vec<Entry> = answers.collect();
-                assert_eq!((expected.len(), rig.journal()), (DEPTH as usize, expected));
-            }
-        });
+        for round in 1..=3 {
+            let irps = send_all(rig, round);
+            irps.iter().for_each(|irp| shape.assert_arrived(irp, round));
+            let answers = irps
+                .iter()
+                .zip(100..)
+                .map(|(irp, filling)| shape.answer(irp, filling));
+            let expected: Vec<Entry> = answers.collect();
+            assert_eq!((expected.len(), rig.journal()), (DEPTH as usize, expected));
+        }
     });
 }
 
 #[test]
 fn a_taken_request_times_out_without_allocating_and_works_again() {
     for_every_case(false, |rig, shape| {
-        assert_no_allocation_in(rig, || {
-            send_all(rig, 1);
-            rig.sim.sleep(TIMEOUT / 2);
-            assert_eq!(rig.journal(), []);
-            rig.sim.sleep(TIMEOUT);
-            assert_eq!(rig.journal(), failures(Status::IO_TIMEOUT));
-            let expected = shape.answer(&send_all(rig, 2)[0], 3);
-            assert_eq!(rig.journal(), [expected]);
-        });
+        send_all(rig, 1);
+        rig.sim.sleep(TIMEOUT / 2);
+        assert_eq!(rig.journal(), []);
+        rig.sim.sleep(TIMEOUT);
+        assert_eq!(rig.journal(), failures(Status::IO_TIMEOUT));
+        let expected = shape.answer(&send_all(rig, 2)[0], 3);
+        assert_eq!(rig.journal(), [expected]);
     });
 }
 
@@ -161,38 +158,34 @@ fn a_refused_send_puts_the_request_back() {
 #[test]
 fn a_stream_keeps_its_order_and_its_depth_without_allocating() {
     for_every_case(true, |rig, shape| {
-        assert_no_allocation_in(rig, || {
-            let mut number = 0;
-            for _ in 0..4 {
-                // A stream whose requests bring no bytes refills one at a time.
-                rig.sim.sleep(TIMEOUT * 2 / 3);
-                let mut sent = Vec::new();
-                for irp in rig.lower.take_all() {
-                    number += 1;
-                    shape.assert_arrived(&irp, number);
-                    sent.push((irp, number));
-                }
-                assert_eq!(sent.len(), DEPTH as usize);
-                let newest_first = sent
-                    .iter()
-                    .rev()
-                    .map(|(irp, number)| shape.answer(irp, !number));
-                let mut expected: Vec<Entry> = newest_first.collect();
-                expected.reverse();
-                assert_eq!(rig.journal(), expected);
+        let mut number = 0;
+        for _ in 0..4 {
+            // A stream whose requests bring no bytes refills one at a time.
+            rig.sim.sleep(TIMEOUT * 2 / 3);
+            let mut sent = Vec::new();
+            for irp in rig.lower.take_all() {
+                number += 1;
+                shape.assert_arrived(&irp, number);
+                sent.push((irp, number));
             }
-        });
+            assert_eq!(sent.len(), DEPTH as usize);
+            let newest_first = sent
+                .iter()
+                .rev()
+                .map(|(irp, number)| shape.answer(irp, !number));
+            let mut expected: Vec<Entry> = newest_first.collect();
+            expected.reverse();
+            assert_eq!(rig.journal(), expected);
+        }
     });
 }
 
 #[test]
 fn a_stream_times_out_without_allocating_and_refills() {
     for_every_case(true, |rig, _| {
-        assert_no_allocation_in(rig, || {
-            rig.sim.sleep(TIMEOUT * 7 / 4);
-            assert_eq!(rig.journal(), failures(Status::IO_TIMEOUT));
-            assert_eq!(rig.lower.take_all().len(), DEPTH as usize);
-        });
+        rig.sim.sleep(TIMEOUT * 7 / 4);
+        assert_eq!(rig.journal(), failures(Status::IO_TIMEOUT));
+        assert_eq!(rig.lower.take_all().len(), DEPTH as usize);
     });
 }
 

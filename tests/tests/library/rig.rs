@@ -132,6 +132,7 @@ impl Setup {
             }
             let stack = sim.add_stack(stack);
             assert!(stack.has_device(driver), "{:?}", stack.add_statuses());
+            let allocations_at_add = driver.stats().allocations.total();
             assert_eq!(stack.start(), Status::SUCCESS);
             let file = stack.open().unwrap();
             let value = scenario(&Rig {
@@ -140,6 +141,7 @@ impl Setup {
                 stack,
                 file,
                 lower,
+                allocations_at_add,
             });
             file.close();
             stack.remove();
@@ -157,6 +159,7 @@ pub struct Rig {
     pub file: File,
     /// The target of the driver's own requests.
     pub lower: Lower,
+    pub allocations_at_add: u64,
 }
 
 impl Rig {

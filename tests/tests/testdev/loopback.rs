@@ -159,6 +159,8 @@ fn it_keeps_looping_back_while_every_allocation_fails() {
     });
 }
 
+type NextRequest = fn() -> Request;
+
 #[derive(Default)]
 struct Chain {
     left: Cell<u32>,
@@ -166,7 +168,7 @@ struct Chain {
     deepest: Cell<u32>,
 }
 
-fn send_from_each_completion(file: File, request: fn() -> Request, chain: Rc<Chain>) {
+fn send_from_each_completion(file: File, request: NextRequest, chain: Rc<Chain>) {
     file.submit(request().on_complete(move |_| {
         chain.left.set(chain.left.get() - 1);
         chain.depth.set(chain.depth.get() + 1);
@@ -182,7 +184,7 @@ fn send_from_each_completion(file: File, request: fn() -> Request, chain: Rc<Cha
 
 #[test]
 fn sending_again_from_a_completion_does_not_recurse() {
-    let cases: [(&str, fn() -> Request); 7] = [
+    let cases: [(&str, NextRequest); 7] = [
         ("complete=inline", || Request::read(1)),
         ("complete=dpc", || Request::read(1)),
         ("complete=inline fail-every=1", || Request::read(1)),
