@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use kmdf_sim::{Config, Faults, Io, IoType, Request, Schedule, Status, When};
 
-use crate::commands::{DEPTH, Note, OFFER_A_NEW_IRP, setting};
+use crate::commands::{Command, DEPTH, Note, OFFER_A_NEW_IRP, setting};
 use crate::rig::{Entry, Rig, Setup};
 
 /// The device below never answers the resend, so only the cancel can end it.
@@ -147,6 +147,31 @@ fn a44_a_cancel_that_races_a_resend_is_not_lost_under_any_schedule() {
         outcomes,
         [(false, false), (true, true), (true, false)].into()
     );
+}
+
+#[test]
+fn a_claim_of_too_many_bytes_is_not_passed_up() {
+    Setup::default().run(|rig| {
+        let write = rig.file.submit(Request::write(b"four"));
+        rig.lower
+            .take()
+            .complete_with(Status::SUCCESS, 1 << 20, &[]);
+        assert_eq!(write.wait().information, 4);
+    });
+}
+
+#[test]
+fn a_buffer_that_its_sender_may_only_read_is_never_written() {
+    let (in_direct, out_direct) = (1, 2);
+    Setup::default().run(|rig| {
+        let reply = |method: u32| {
+            rig.file
+                .ioctl(Command::Journal.code() | method, &[], 64)
+                .status
+        };
+        assert_eq!(reply(in_direct), Status::INVALID_DEVICE_REQUEST);
+        assert_eq!(reply(out_direct), Status::SUCCESS);
+    });
 }
 
 fn borrowing_setups() -> impl Iterator<Item = Setup> {

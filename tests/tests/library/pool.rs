@@ -217,3 +217,24 @@ fn a_target_that_claims_too_many_bytes_gets_none_of_them_believed() {
         });
     }
 }
+
+#[test]
+fn a_file_goes_only_to_the_driver_that_saw_it_opened() {
+    Setup::default().run(|rig| {
+        rig.command(Command::SendFromPoolWithFile, 0);
+        let read = rig.lower.take();
+        assert_eq!(read.file_object(), rig.file.address());
+        read.complete(Status::SUCCESS, &[]);
+    });
+    Setup {
+        remote: true,
+        ..Setup::default()
+    }
+    .run(|rig| {
+        assert_eq!(
+            rig.try_command(Command::SendFromPoolWithFile, 0),
+            Status::NOT_SUPPORTED
+        );
+        assert_eq!(send_all(rig, 0).len(), DEPTH as usize);
+    });
+}

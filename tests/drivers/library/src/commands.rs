@@ -6,10 +6,12 @@
 /// that, and then sends it as a read of [`READ_LENGTH`] bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Returns the entries since the last time.
+    /// Returns the entries since the last time. It is taken with any transfer method.
     Journal,
     /// Takes a request from the pool, fills its input with the argument's low byte, and sends it.
     SendFromPool,
+    /// The same, on behalf of the command's file.
+    SendFromPoolWithFile,
     Delete,
     Create,
     CreateFromIrp,

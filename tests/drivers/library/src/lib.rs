@@ -136,13 +136,15 @@ impl<'d> DeviceEvents<'d> for State<'d> {
 
 impl<'d> Handler<'d, State<'d>, Control> for Library {
     fn handle(state: &State<'d>, request: Incoming<'d, Control>, code: ControlCode) {
-        if code.0 == Command::Journal.code() {
+        if code.0 & !3 == Command::Journal.code() {
             return state.journal.hand_over(request);
         }
         let mut argument = [0; 4];
         let result = request.read_input(0, &mut argument).and_then(|()| {
             if code.0 == Command::SendFromPool.code() {
-                state.send_from_pool(argument[0])
+                state.send_from_pool(argument[0], None)
+            } else if code.0 == Command::SendFromPoolWithFile.code() {
+                state.send_from_pool(argument[0], request.file().as_ref())
             } else {
                 state.command_own_request(code, i32::from_le_bytes(argument))
             }

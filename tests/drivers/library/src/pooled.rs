@@ -7,11 +7,11 @@ use request_pool::{Consumer, Outcome, Served, Spent, Stream};
 use crate::commands::Note;
 use crate::{Library, State};
 
-impl State<'_> {
-    pub fn send_from_pool(&self, filling: u8) -> Result<()> {
+impl<'d> State<'d> {
+    pub fn send_from_pool(&self, filling: u8, file: Option<&File<'d>>) -> Result<()> {
         let mut request = self.pool.take().ok_or(Status::DEVICE_BUSY)?;
         request.input_mut().fill(filling);
-        (self.pool).send::<Library>(request, self.config.operation, None)
+        (self.pool).send::<Library>(request, self.config.operation, file)
     }
 }
 
