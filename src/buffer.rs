@@ -29,12 +29,13 @@ pub struct Buffer<E> {
     /// What the oldest bytes are divided into. Those that follow are one run that may still grow.
     runs: VecDeque<Run<E>>,
     bytes_in_runs: usize,
-    /// The ring's size, or zero while `runs` could not take an error and the bytes before it.
+    /// The ring's size, or `len` while `runs` could not take an error and the bytes before it.
     limit: usize,
     framing: Framing,
 }
 
 impl<E: Copy + Eq> Buffer<E> {
+    #[inline(always)]
     pub fn new(capacity: usize, framing: Framing) -> Result<Self, TryReserveError> {
         let (mut ring, mut runs) = (Vec::new(), VecDeque::new());
         ring.try_reserve_exact(capacity)?;
@@ -63,7 +64,7 @@ impl<E: Copy + Eq> Buffer<E> {
 
     /// How many bytes one push may add. An error needs room for one.
     pub fn room(&self) -> usize {
-        self.limit.saturating_sub(self.len)
+        self.limit - self.len
     }
 
     #[inline(always)]
@@ -120,16 +121,15 @@ impl<E: Copy + Eq> Buffer<E> {
         self.limit = if has_two_runs_free {
             self.ring.len()
         } else {
-            0
+            self.len
         };
     }
 
     /// Gives `output` up to `most` bytes of the oldest run, or returns the error that is next. What
     /// is left of a message stays, as a message of its own.
     pub fn pop(&mut self, most: usize, mut output: impl FnMut(&[u8])) -> Result<(), E> {
-        let result = self.pop_run(most);
-        self.update_limit();
-        let count = result?;
+        let run = self.pop_run(most);
+        let count = run.unwrap_or(0);
         let start = self
             .end
             .checked_sub(self.len)
@@ -142,7 +142,8 @@ impl<E: Copy + Eq> Buffer<E> {
                 .unwrap_or_default(),
         );
         self.len -= count;
-        Ok(())
+        self.update_limit();
+        run.map(drop)
     }
 
     fn pop_run(&mut self, most: usize) -> Result<usize, E> {

@@ -70,7 +70,7 @@ fn reply_with_statistics(filter: &Filter<'_>, request: Incoming<'_, Control>) {
         failed_reads: stream.failures,
         writes_retried: filter.retries.total.load(Relaxed),
     };
-    reply.append(&statistics.to_bytes());
+    statistics.write_to(&mut |word| _ = reply.append(&word));
     reply.complete(Status::SUCCESS);
 }
 
@@ -93,6 +93,7 @@ pub struct Purges<'d> {
 }
 
 impl<'d> Purges<'d> {
+    #[inline(always)]
     pub fn new(device: Device<'d, Filter<'d>>) -> Result<Self> {
         Ok(Self {
             waiting: ManualQueue::new(device)?,

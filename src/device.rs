@@ -1,5 +1,6 @@
 //! Device add, start and stop.
 
+use alloc::boxed::Box;
 use core::sync::atomic::AtomicUsize;
 
 use kmdf::queue::{self, Dispatch, ManualQueue, Read};
@@ -17,7 +18,7 @@ use crate::write::Retries;
 pub struct Filter<'d> {
     pub device: Device<'d, Self>,
     pub settings: Settings,
-    pub stream: Stream<'d, Delivery>,
+    pub stream: Box<Stream<'d, Delivery>>,
     /// The reads of the handle that owns the stream.
     pub waiting_reads: ManualQueue<'d, Read>,
     /// A copy for the statistics: the buffer itself is the stream's.
@@ -63,20 +64,23 @@ impl Driver for Readahead {
         Ok(Filter {
             device,
             settings,
+            stream: Stream::new(device, pool, Delivery::new(&settings)?)?,
             waiting_reads: ManualQueue::new(device)?,
             buffered_bytes: AtomicUsize::new(0),
             retries: Retries::new(device)?,
             purges: Purges::new(device)?,
-            stream: Stream::new(device, pool, Delivery::new(&settings)?)?,
         })
     }
 
     #[inline(never)]
     fn add_failed(status: Status) {
-        wdk::println!(
-            "readahead: staying out of this device's stack: {:#x}",
-            status.0
-        );
+        if status == Status::NOT_SUPPORTED {
+            wdk::println!(
+                "readahead: not attached: a storage device, or neither buffered nor direct"
+            );
+        } else {
+            wdk::println!("readahead: not attached: out of resources");
+        }
     }
 }
 

@@ -53,6 +53,7 @@ pub struct Delivery {
 }
 
 impl Delivery {
+    #[inline(always)]
     pub fn new(settings: &Settings) -> Result<Self> {
         let buffer = Buffer::new(settings.buffer_size as usize, settings.framing)?;
         Ok(Self {

@@ -50,6 +50,7 @@ impl<'d> Timer<'d> {
         Self::create::<H, T>(device, true)
     }
 
+    #[inline(never)]
     fn create<H: OnDeferred<T>, T>(device: Device<'d, T>, high_resolution: bool) -> Result<Self> {
         let mut config = WDF_TIMER_CONFIG {
             Size: size::<WDF_TIMER_CONFIG>(),
@@ -76,6 +77,7 @@ pub struct WorkItem<'d>(Handle<'d, WDFWORKITEM__>);
 
 impl<'d> WorkItem<'d> {
     /// A work item that calls `H`.
+    #[inline(never)]
     pub fn new<H: OnWork<T>, T>(device: Device<'d, T>) -> Result<Self> {
         let mut config = WDF_WORKITEM_CONFIG {
             Size: size::<WDF_WORKITEM_CONFIG>(),

@@ -146,6 +146,7 @@ impl<'d, T: DeviceEvents<'d>> DeviceInit<'d, T> {
     }
 
     /// `WdfDeviceCreate`, with the callbacks of [`DeviceEvents`].
+    #[inline(never)]
     pub fn create(mut self) -> Result<Device<'d, T>> {
         self.set_pnp_callbacks();
         // SAFETY: `raw` is valid, and the device gets a `Context<T>` below.

@@ -2,7 +2,7 @@
 
 use alloc::boxed::Box;
 use core::alloc::Layout;
-use core::ptr::NonNull;
+use core::mem::MaybeUninit;
 
 use crate::{Result, Status};
 
@@ -13,16 +13,23 @@ pub(crate) const fn assert_pool_aligned<T>() {
 }
 
 /// Moves `value` to non-paged memory. IRQL <= `DISPATCH_LEVEL`.
+#[inline(always)]
 pub fn try_box<T>(value: T) -> Result<Box<T>> {
+    Ok(Box::write(try_box_uninit()?, value))
+}
+
+/// Room for a `T`. `Box::write` can then build a large value there, and not on the stack.
+/// IRQL <= `DISPATCH_LEVEL`.
+pub fn try_box_uninit<T>() -> Result<Box<MaybeUninit<T>>> {
     assert_pool_aligned::<T>();
     if size_of::<T>() == 0 {
-        return Ok(Box::new(value));
+        return Ok(Box::new_uninit());
     }
     // SAFETY: the layout's size is not zero.
     let memory = unsafe { alloc::alloc::alloc(Layout::new::<T>()) };
-    let memory = NonNull::new(memory.cast::<T>()).ok_or(Status::INSUFFICIENT_RESOURCES)?;
-    // SAFETY: the memory is new, and has T's size and alignment.
-    unsafe { memory.write(value) };
-    // SAFETY: it came from the global allocator with T's layout, and holds a T.
-    Ok(unsafe { Box::from_raw(memory.as_ptr()) })
+    if memory.is_null() {
+        return Err(Status::INSUFFICIENT_RESOURCES);
+    }
+    // SAFETY: it came from the global allocator with T's layout.
+    Ok(unsafe { Box::from_raw(memory.cast()) })
 }

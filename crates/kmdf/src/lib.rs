@@ -55,7 +55,7 @@ pub use device::{Device, DeviceEvents, DeviceInit, IoType};
 pub use driver::{Driver, driver_entry};
 pub use event::Event;
 pub use file::File;
-pub use heap::try_box;
+pub use heap::{try_box, try_box_uninit};
 pub use irql::Passive;
 pub use lock::SpinLock;
 pub use registry::RegistryKey;

@@ -16,15 +16,32 @@ pub struct SpinLock<'d, T> {
 // SAFETY: the lock gives the value to one thread at a time.
 unsafe impl<T: Send> Sync for SpinLock<'_, T> {}
 
-impl<'d, T> SpinLock<'d, T> {
-    /// Creates the lock as a child of `device`.
-    pub fn new<D>(device: Device<'d, D>, value: T) -> Result<Self> {
+impl<'d> SpinLock<'d, ()> {
+    /// Creates the lock first, so that a large value can be made once nothing more can fail.
+    #[inline(never)]
+    pub fn empty<D>(device: Device<'d, D>) -> Result<Self> {
         let mut attributes = object::attributes(device.raw().cast());
         Ok(Self {
             // SAFETY: the attributes name a live parent.
             handle: Handle::create(|out| unsafe { wdf!(WdfSpinLockCreate, &mut attributes, out) })?,
-            value: UnsafeCell::new(value),
+            value: UnsafeCell::new(()),
         })
+    }
+
+    /// The same lock, around `value`.
+    #[inline(always)]
+    pub fn guarding<T>(self, value: T) -> SpinLock<'d, T> {
+        SpinLock {
+            handle: self.handle,
+            value: UnsafeCell::new(value),
+        }
+    }
+}
+
+impl<'d, T> SpinLock<'d, T> {
+    /// Creates the lock as a child of `device`.
+    pub fn new<D>(device: Device<'d, D>, value: T) -> Result<Self> {
+        Ok(SpinLock::empty(device)?.guarding(value))
     }
 
     /// Runs `locked` at `DISPATCH_LEVEL` with the lock held. It must be `Send` so that it cannot

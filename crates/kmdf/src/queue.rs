@@ -176,6 +176,7 @@ pub enum Dispatch {
 ///
 /// The framework allocates a `WDFREQUEST` for each arrival. Sixteen are set aside here, so that
 /// requests keep arriving when it cannot. They keep their order while fewer than that are pending.
+#[inline(never)]
 pub fn route<'d, K: Kind, H: Handler<'d, T, K>, T>(
     device: Device<'d, T>,
     dispatch: Dispatch,

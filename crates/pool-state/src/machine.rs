@@ -77,6 +77,7 @@ pub struct Machine<R: Pooled, S> {
 
 impl<R: Pooled, S> Machine<R, S> {
     /// A machine for `requests`.
+    #[inline(always)]
     pub fn new(requests: Vec<R>) -> Result<Self, TryReserveError> {
         let mut slots = Vec::new();
         slots.try_reserve_exact(requests.len())?;
@@ -167,8 +168,14 @@ impl<R: Pooled, S> Machine<R, S> {
         let usual =
             ticket.0 == self.oldest && self.full && (1..=sink.room()).contains(&transferred);
         if usual {
-            self.oldest = self.after(self.oldest, 1);
+            self.oldest = if ticket.0 + 1 == self.slots.len() {
+                0
+            } else {
+                ticket.0 + 1
+            };
             self.pace = Pace::Full;
+            // Whoever takes the data looks for a client itself.
+            self.demand = false;
         }
         usual
     }

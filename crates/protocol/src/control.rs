@@ -85,13 +85,17 @@ macro_rules! control_structure {
                 [$((stringify!($field), self.$field)),*].into_iter()
             }
 
+            /// Gives `write` the structure as it travels, a word at a time.
+            pub fn write_to(&self, write: &mut dyn FnMut([u8; 8])) {
+                write(Self::HEADER.to_bytes());
+                $(write(self.$field.to_le_bytes());)*
+            }
+
             /// The structure as it travels.
             pub fn to_bytes(&self) -> [u8; Self::SIZE] {
                 let mut bytes = [0; Self::SIZE];
-                let words = [u64::from_le_bytes(Self::HEADER.to_bytes()), $(self.$field),*];
-                for (place, word) in bytes.as_chunks_mut().0.iter_mut().zip(words) {
-                    *place = word.to_le_bytes();
-                }
+                let mut places = bytes.as_chunks_mut().0.iter_mut();
+                self.write_to(&mut |word| _ = places.next().map(|place| *place = word));
                 bytes
             }
 

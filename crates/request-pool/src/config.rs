@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use kmdf::request::{Operation, Request};
 use kmdf::{Device, IoTarget, Millis, Result, Status};
 
-use crate::Spent;
+use crate::{Fresh, Spent};
 
 /// The requests of a [`Stream`](crate::Stream) or a [`Pool`](crate::Pool).
 #[derive(Clone, Copy)]
@@ -21,8 +21,7 @@ pub struct Config<'d> {
 }
 
 impl<'d> Config<'d> {
-    /// Each request is formatted once, because the framework allocates on a first format.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn create_requests<T, R>(
         &self,
         device: Device<'d, T>,
@@ -34,14 +33,24 @@ impl<'d> Config<'d> {
         let mut requests = Vec::new();
         requests.try_reserve_exact(self.depth as usize)?;
         for _ in 0..self.depth {
-            let mut request = Request::create(device, self.target, self.operation)?;
-            if self.timeout.is_some() {
-                request.allocate_timer()?;
-            }
-            let formatted = request.format(self.target, self.operation, None);
-            let formatted = formatted.map_err(|refused| refused.status())?;
-            requests.push(wrap(formatted.abandon(Status::SUCCESS)));
+            requests.push(wrap(self.prime(Request::create(
+                device,
+                self.target,
+                self.operation,
+            )?)?));
         }
         Ok(requests)
+    }
+
+    /// Has the framework make now the allocations that it would make on a request's first trip.
+    #[inline(never)]
+    fn prime(&self, mut request: Fresh<'d>) -> Result<Spent<'d>> {
+        if self.timeout.is_some() {
+            request.allocate_timer()?;
+        }
+        match request.format(self.target, self.operation, None) {
+            Ok(formatted) => Ok(formatted.abandon(Status::SUCCESS)),
+            Err(refused) => Err(refused.status()),
+        }
     }
 }

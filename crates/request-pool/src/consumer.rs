@@ -31,6 +31,9 @@ pub trait Consumer<'d>: Send + Sized {
     fn stream(state: &Self::State) -> &Stream<'d, Self>;
 
     /// The next result, in the order of sending. `file` is the one that the stream was opened with.
+    ///
+    /// Before it starts a backlog, it must look for a waiting client or return
+    /// [`Served::Somebody`]: a client that came while there was none may not have been announced.
     fn take(
         &mut self,
         state: &Self::State,

@@ -1,10 +1,13 @@
 //! A stream's controls. Each tells the state machine what has happened, and then takes a turn at
 //! the work that follows (`turn.rs`).
 
+use alloc::boxed::Box;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use kmdf::{Device, Event, File, Millis, Passive, Result, SpinLock, Timer, WorkItem, try_box};
+use kmdf::{
+    Device, Event, File, Millis, Passive, Result, SpinLock, Timer, WorkItem, try_box_uninit,
+};
 use pool_state::{Machine, Snapshot};
 
 use crate::turn::{Baton, Member, Shared, StreamMachine};
@@ -69,30 +72,34 @@ pub struct Statistics {
 
 impl<'d, C: Consumer<'d>> Stream<'d, C> {
     /// Creates the requests and their memory, as children of `device`.
-    #[inline(never)]
-    pub fn new(device: Device<'d, C::State>, config: Config<'d>, consumer: C) -> Result<Self> {
-        let baton = Baton {
-            consumer,
-            file: None,
-            step: None,
-        };
+    ///
+    /// It is boxed, and built in its box, to spare the kernel's small stack.
+    #[inline(always)]
+    pub fn new(device: Device<'d, C::State>, config: Config<'d>, consumer: C) -> Result<Box<Self>> {
+        let baton = Baton::new(consumer)?;
+        let requests = config.create_requests(device, Member)?;
+        let back_off = Timer::new::<Self, _>(device)?;
+        let continuation = WorkItem::new::<Self, _>(device)?;
+        let (stopped, drained) = (Event::new()?, Event::new()?);
+        let (lock, place) = (SpinLock::empty(device)?, try_box_uninit()?);
         let shared = Shared {
-            free: Some(try_box(baton)?),
+            machine: Machine::new(requests)?,
+            free: Some(baton),
             interrupted: None,
-            machine: Machine::new(config.create_requests(device, Member)?)?,
         };
-        Ok(Self {
+        let stream = Self {
             device,
             config,
-            shared: SpinLock::new(device, shared)?,
-            back_off: Timer::new::<Self, _>(device)?,
-            continuation: WorkItem::new::<Self, _>(device)?,
-            stopped: Event::new()?,
-            drained: Event::new()?,
+            shared: lock.guarding(shared),
+            back_off,
+            continuation,
+            stopped,
+            drained,
             counters: Counters::default(),
             owner: AtomicUsize::new(NOBODY),
             awaiting_data: AtomicBool::new(false),
-        })
+        };
+        Ok(Box::write(place, stream))
     }
 
     /// Opens a session whose requests carry `file`, and says whether the stream is now that file's.

@@ -11,7 +11,7 @@ use alloc::boxed::Box;
 use core::sync::atomic::Ordering::Relaxed;
 
 use kmdf::request::Canceller;
-use kmdf::{File, Millis, OnDeferred, OnWork, Passive, Status};
+use kmdf::{File, Millis, OnDeferred, OnWork, Passive, Result, Status, try_box};
 use pool_state::{Machine, Pooled, Sink, Step, Ticket};
 
 use crate::{Consumer, Served, Spent, Stream};
@@ -38,7 +38,18 @@ pub(crate) struct Shared<'d, C> {
 pub(crate) struct Baton<'d, C> {
     pub(crate) consumer: C,
     pub(crate) file: Option<File<'d>>,
-    pub(crate) step: Option<Step<Member<'d>, Option<File<'d>>>>,
+    step: Option<Step<Member<'d>, Option<File<'d>>>>,
+}
+
+impl<C> Baton<'_, C> {
+    #[inline(always)]
+    pub(crate) fn new(consumer: C) -> Result<Box<Self>> {
+        try_box(Self {
+            consumer,
+            file: None,
+            step: None,
+        })
+    }
 }
 
 /// How a completion routine goes on.
@@ -66,11 +77,14 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
                 self.awaiting_data.store(false, Relaxed);
                 Start::InOrder(baton, request)
             }
-            None => {
-                shared.machine.complete(ticket, Member(request));
-                Start::Otherwise(self.join(shared))
-            }
+            None => Start::Otherwise(self.leave_result(shared, request)),
         }
+    }
+
+    #[cold]
+    fn leave_result(&self, shared: &mut Shared<'d, C>, request: Spent<'d>) -> Turn<'d, C> {
+        shared.report(Served::Nobody, Some(request));
+        self.join(shared)
     }
 
     /// After [`Start::InOrder`].
@@ -87,8 +101,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
             return self.next_step(shared, baton, BURST);
         }
         self.awaiting_data.store(!baton.has_backlog(), Relaxed);
-        shared.free = Some(baton);
-        None
+        shared.free.replace(baton)
     }
 
     /// Tells the state machine something, and does the work that follows unless another thread is
@@ -108,6 +121,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn join(&self, shared: &mut Shared<'d, C>) -> Turn<'d, C> {
         match shared.free.take() {
@@ -116,6 +130,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn next_step(
         &self,
@@ -142,6 +157,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     }
 
     /// Each pass takes the lock once, both to report on a step and to get the next.
+    #[cold]
     #[inline(never)]
     pub(crate) fn perform_steps(&self, state: &C::State, mut baton: Box<Baton<'d, C>>) {
         for steps_left in (0..BURST).rev() {

@@ -6,7 +6,10 @@
 
 #![no_std]
 
+extern crate alloc;
 extern crate wdk_panic;
+
+use alloc::boxed::Box;
 
 use kmdf::request::{Created, OnCompletion, Operation};
 use kmdf::{DeviceEvents, DeviceInit, Driver, File, Millis, Passive, Result};
@@ -29,7 +32,7 @@ struct Acknowledger;
 
 /// What the driver keeps for each device.
 struct Link<'d> {
-    reads: Stream<'d, Receiver>,
+    reads: Box<Stream<'d, Receiver>>,
     writes: Pool<'d, Self>,
 }
 

@@ -3,7 +3,8 @@
 //! They can be a client's own pages, which it may change at any time, or system memory that was
 //! never initialised. So they are only copied to and from, and never lent out as slices.
 
-use core::ptr::{NonNull, null_mut};
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
 
 use wdk_sys::{NTSTATUS, PVOID};
 
@@ -14,8 +15,12 @@ use crate::{Brand, Result, Status, wdf};
 /// Runs a `WdfRequestRetrieve...Buffer` call. A buffer of no bytes is `BUFFER_TOO_SMALL`.
 #[inline(always)]
 fn retrieve(call: impl FnOnce(*mut PVOID, *mut usize) -> NTSTATUS) -> Result<(NonNull<u8>, usize)> {
-    let (mut start, mut length) = (null_mut(), 0);
-    Status(call(&raw mut start, &raw mut length)).ok()?;
+    let (mut start, mut length) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    Status(call(start.as_mut_ptr(), length.as_mut_ptr())).ok()?;
+    // SAFETY: the call writes both when it succeeds.
+    let start = unsafe { start.assume_init() };
+    // SAFETY: as above.
+    let length = unsafe { length.assume_init() };
     let start = NonNull::new(start.cast()).ok_or(Status::INVALID_USER_BUFFER)?;
     Ok((start, length))
 }

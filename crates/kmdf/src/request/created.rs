@@ -26,6 +26,7 @@ impl Memory {
         bytes: NonNull::slice_from_raw_parts(NonNull::dangling(), 0),
     };
 
+    #[inline(always)]
     fn zeroed(request: WDFREQUEST, length: usize) -> Result<Self> {
         if length == 0 {
             return Ok(Self::NONE);
@@ -195,6 +196,7 @@ impl<I: IrpOwner> Drop for Created<I> {
 
 impl<'d> Request<'d, Created, Idle> {
     /// `WdfRequestCreate`, with an IRP for `target` and zeroed memory enough for `largest`.
+    #[inline(never)]
     pub fn create<T>(
         device: Device<'d, T>,
         target: IoTarget<'d>,
@@ -227,7 +229,7 @@ impl<I: IrpOwner> Request<'_, Created<I>, Done> {
     pub fn output(&self) -> &[u8] {
         // SAFETY: the memory is initialised, is the request's own, and is not in flight.
         let bytes = unsafe { self.origin.own().output.bytes.as_ref() };
-        bytes.get(..self.transferred()).unwrap_or_default()
+        bytes.split_at(self.transferred().min(bytes.len())).0
     }
 
     /// Zeroes the output memory, so that a target that claims bytes it never wrote cannot bring

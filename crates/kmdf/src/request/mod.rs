@@ -133,6 +133,7 @@ impl<'d, O: Origin, S> Request<'d, O, S> {
     }
 
     /// Gives up on the request as it stands, as if it had been refused with `status`.
+    #[cold]
     pub fn abandon(mut self, status: Status) -> Request<'d, O, Done> {
         let done = self.origin.finish(Done::failed(status));
         self.into_state(done)

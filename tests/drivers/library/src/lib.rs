@@ -47,7 +47,7 @@ struct State<'d> {
     journal: Journal<'d>,
     own: SpinLock<'d, own::Home<'d>>,
     pool: Pool<'d, Self>,
-    stream: Stream<'d, Recorder>,
+    stream: alloc::boxed::Box<Stream<'d, Recorder>>,
 }
 
 fn params(status: impl Into<Status>) -> ReuseParams {
