@@ -37,7 +37,7 @@ pub struct Buffer<E> {
 impl<E: Copy + Eq> Buffer<E> {
     #[inline(always)]
     pub fn new(capacity: usize, framing: Framing) -> Result<Self, TryReserveError> {
-        let (mut ring, mut runs) = (Vec::new(), VecDeque::new());
+        let (mut ring, mut runs) = (Vec::new(), Vec::new());
         ring.try_reserve_exact(capacity)?;
         ring.resize(capacity, 0);
         runs.try_reserve_exact(most_runs(framing).min(capacity) + 1)?;
@@ -45,7 +45,7 @@ impl<E: Copy + Eq> Buffer<E> {
             ring,
             end: 0,
             len: 0,
-            runs,
+            runs: runs.into(),
             bytes_in_runs: 0,
             limit: capacity,
             framing,
@@ -59,7 +59,7 @@ impl<E: Copy + Eq> Buffer<E> {
 
     /// Whether it holds neither bytes nor errors.
     pub fn is_empty(&self) -> bool {
-        self.len | self.runs.len() == 0
+        self.len == 0 && self.runs.is_empty()
     }
 
     /// How many bytes one push may add. An error needs room for one.

@@ -45,11 +45,12 @@ pub enum IoType {
 }
 
 /// A device's context. All zeros means that there is no state yet.
+#[repr(C)]
 pub(crate) struct Context<T> {
-    handle: WDFDEVICE,
-    is_filter: bool,
-    ready: AtomicBool,
     state: UnsafeCell<MaybeUninit<T>>,
+    ready: AtomicBool,
+    is_filter: bool,
+    handle: WDFDEVICE,
 }
 
 impl<T> Context<T> {

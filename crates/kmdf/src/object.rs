@@ -31,6 +31,7 @@ impl<T> Handle<'_, T> {
     }
 
     /// Runs a `Wdf...Create` function, giving it the place for the new handle.
+    #[inline(always)]
     pub(crate) fn create(create: impl FnOnce(*mut *mut T) -> NTSTATUS) -> Result<Self> {
         let mut raw = null_mut();
         Status(create(&raw mut raw)).ok()?;

@@ -10,7 +10,8 @@ use crate::{Config, Fresh, Spent};
 /// Requests for occasional use, on a device whose state is a `T`. IRQL <= `DISPATCH_LEVEL`.
 ///
 /// It keeps no order and has no stop. What is in flight when the device is removed is cancelled by
-/// the framework, and reaches its completion routine as usual (row d20).
+/// the framework, and reaches its completion routine as usual (row d20). A request that
+/// carries a file holds back its close, and so the removal: give those a time-out.
 pub struct Pool<'d, T> {
     device: Device<'d, T>,
     config: Config<'d>,

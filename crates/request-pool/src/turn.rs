@@ -101,6 +101,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
             return self.next_step(shared, baton, BURST);
         }
         self.awaiting_data.store(!baton.has_backlog(), Relaxed);
+        // `None`, since there is one baton.
         shared.free.replace(baton)
     }
 

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use anyhow::Result;
 use kmdf_sim::{DriverStats, Event, EventKind, Request};
 use readahead_protocol::filter::{POOL_SIZE, READ_SIZE};
+use readahead_protocol::testdev::COMPLETE;
 
 use crate::rig::{self, Contender, Rig};
 
@@ -63,6 +64,35 @@ pub fn measure(contender: Contender, client: Client, pool_size: u32, reads: usiz
                 stats.lock_acquisitions - stats.by_callback["EvtIoRead"].lock_acquisitions
             }),
         }
+    })
+}
+
+/// Locks and instructions per lower read when every read completes inside its send, so that none
+/// takes the completion routine's short path.
+pub fn inline_completion() -> Result<(f64, f64)> {
+    const READS: usize = 200;
+    let values = [(READ_SIZE, READ as u32), (COMPLETE.setting, 1)];
+    rig::run(Contender::Readahead, &values, |rig| {
+        rig.file.write(&[7; READ * READS]);
+        rig.filter
+            .expect("the filter is loaded")
+            .count_instructions(true);
+        rig.file.read(READ);
+        rig.sim.settle();
+        let stats = rig.stats();
+        let outermost = stats
+            .by_callback
+            .get("CompletionRoutine")
+            .map_or(0, |cost| cost.entries);
+        assert_eq!(
+            (stats.callbacks["CompletionRoutine"], outermost),
+            (READS as u64, 0)
+        );
+        let sends = stats.calls_to("WdfRequestSend") as f64;
+        (
+            stats.lock_acquisitions as f64 / sends,
+            stats.instructions as f64 / sends,
+        )
     })
 }
 

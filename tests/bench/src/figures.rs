@@ -50,12 +50,12 @@ pub struct Figure {
     pub key: &'static str,
     /// A name for people.
     pub label: &'static str,
-    /// The test device alone, where the figure applies to it.
+    /// The test device alone. This and the baselines are absent where the figure does not apply.
     pub no_filter: Option<f64>,
     /// The filter that creates, sends and deletes.
-    pub create_per_io: f64,
+    pub create_per_io: Option<f64>,
     /// The bare reuse loop.
-    pub bare_reuse: f64,
+    pub bare_reuse: Option<f64>,
     /// The filter.
     pub readahead: f64,
     /// What `readahead` is held to, if anything.
@@ -77,11 +77,20 @@ impl Figure {
             key,
             label,
             no_filter: None,
-            create_per_io,
-            bare_reuse,
+            create_per_io: Some(create_per_io),
+            bare_reuse: Some(bare_reuse),
             readahead,
             target,
             met,
+        }
+    }
+
+    /// For a case that the baselines cannot survive.
+    fn filter_only(key: &'static str, label: &'static str, value: f64) -> Self {
+        Self {
+            create_per_io: None,
+            bare_reuse: None,
+            ..Self::new(key, label, None, [value; 3])
         }
     }
 
@@ -107,6 +116,7 @@ pub fn measure() -> Result<Vec<Figure>> {
     let late = each(|filter| cost::measure(filter, Client::Late, 8, 64))?;
     let deep = each(|filter| cost::measure(filter, Client::Waiting, 256, 264))?;
     let long = each(|filter| cost::measure(filter, Client::Waiting, 8, 160))?;
+    let (inline_locks, inline_instructions) = cost::inline_completion()?;
     let of = |costs: &[Cost; 3], figure: fn(&Cost) -> f64| costs.each_ref().map(figure);
     let growth = |costs: &[Cost; 3]| [0, 1, 2].map(|at| costs[at].instructions / waiting[at].instructions);
     let alone = traffic::throughput(NoFilter)?;
@@ -118,9 +128,11 @@ pub fn measure() -> Result<Vec<Figure>> {
         Figure::new("locks_waiting", "Locks, client waiting", Some(AtMost(2.0)), of(&waiting, |cost| cost.locks)),
         Figure::new("locks_late", "Locks, client late, lower read's path", Some(AtMost(2.0)), of(&late, |cost| cost.lower_path_locks)),
         Figure::new("locks_late_total", "  with the client's reads", None, of(&late, |cost| cost.locks)),
+        Figure::filter_only("locks_inline", "Locks, device completes inside the send", inline_locks),
         Figure::new("instructions_waiting", "Instructions, client waiting, lower read's path", Some(AtMost(250.0)), of(&waiting, |cost| cost.lower_path_instructions)),
         Figure::new("instructions_waiting_total", "  with the client's reads", None, of(&waiting, |cost| cost.instructions)),
         Figure::new("instructions_late", "Instructions, client late, with its reads", Some(AtMost(250.0)), of(&late, |cost| cost.instructions)),
+        Figure::filter_only("instructions_inline", "Instructions, device completes inside the send", inline_instructions),
         Figure::new("copies_waiting", "Copies, client waiting", Some(AtMost(1.0)), of(&waiting, |cost| cost.copies)),
         Figure::new("copies_late", "Copies, client late", Some(AtMost(2.0)), of(&late, |cost| cost.copies)),
         Figure::new("growth_with_depth", "Instructions at PoolSize 256, over those at 8", Some(NearOne(0.1)), growth(&deep)),

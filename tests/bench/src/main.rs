@@ -44,8 +44,8 @@ fn print_table(figures: &[Figure]) {
     for figure in figures {
         let values = [
             figure.no_filter,
-            Some(figure.create_per_io),
-            Some(figure.bare_reuse),
+            figure.create_per_io,
+            figure.bare_reuse,
             Some(figure.readahead),
         ];
         let verdict = if figure.met == Some(false) {

@@ -38,11 +38,10 @@ fn the_framework_is_given_the_bytes_that_the_c_helpers_would_write() {
             .hook("WdfRequestReuse", When::Before, move |call| {
                 latest.replace(sim.read_memory(call.arguments[1], 24));
             });
-        // Bytes 12 to 15 are padding.
         round_trip(rig, Reuse, 0xC000_00BB);
         let params = seen.take();
         assert_eq!(params[..12], [24, 0, 0, 0, 0, 0, 0, 0, 0xBB, 0, 0, 0xC0]);
-        assert_eq!(params[16..], [0; 8]);
+        assert_eq!(params[12..], [0; 12]);
 
         rig.command(ReuseWithNewIrp, 0x102);
         let params = seen.take();

@@ -36,7 +36,7 @@ impl Drop for Borrowing {
     fn drop(&mut self) {
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         // SAFETY: the request is ours, and these parameters leave its IRP attached.
-        if unsafe { reuse(self.handle(), &params.raw) }.is_ok() {
+        if unsafe { reuse(self.handle(), params.raw()) }.is_ok() {
             // SAFETY: `read_into` gave the read's ownership to this field.
             drop(unsafe { Delivered::<Read>::from_raw(self.0.own().lender) });
         }
@@ -125,7 +125,7 @@ impl<'d> Request<'d, Borrowing, Done> {
     /// result, ready for `complete_as_it_ended`.
     pub fn reuse(self, params: &ReuseParams) -> Result<Parted<'d>, ReuseError<Self>> {
         // SAFETY: the request is ours, and these parameters leave its IRP attached.
-        if let Err(reason) = unsafe { reuse(self.raw(), &params.raw) } {
+        if let Err(reason) = unsafe { reuse(self.raw(), params.raw()) } {
             return Err(ReuseError {
                 reason,
                 request: self,

@@ -170,13 +170,21 @@ impl<I: IrpOwner> Travel for Created<I> {
     fn finish(&mut self, result: Done) -> Done {
         let own = self.own_mut();
         own.file = None;
-        if result.status.is_error() {
-            Done::failed(result.status)
-        } else if result.transferred > own.limit {
-            Done::failed(Status::DEVICE_PROTOCOL_ERROR)
-        } else {
-            result
+        if !result.status.is_error() && result.transferred <= own.limit {
+            return result;
         }
+        Done::failed(failure(result.status))
+    }
+}
+
+/// A status that is no error can only have come with too long a claim.
+#[cold]
+#[inline(never)]
+fn failure(status: Status) -> Status {
+    if status.is_error() {
+        status
+    } else {
+        Status::DEVICE_PROTOCOL_ERROR
     }
 }
 
@@ -249,11 +257,11 @@ impl<'d, I: IrpOwner, S: State> Request<'d, Created<I>, S> {
             self.origin.own_mut().file = None;
         }
         // SAFETY: the request is ours, and these parameters leave its IRP attached.
-        if let Err(reason) = unsafe { reuse(self.raw(), &params.raw) } {
+        if let Err(reason) = unsafe { reuse(self.raw(), params.raw()) } {
             let request = self.abandon(reason.into());
             return Err(ReuseError { reason, request });
         }
-        I::after_reuse(self.origin.own_mut(), Status(params.raw.Status));
+        I::after_reuse(self.origin.own_mut(), Status(params.raw().Status));
         Ok(self.into_state(Idle))
     }
 

@@ -128,7 +128,7 @@ impl<'d, K, S> Request<'d, Delivered<K>, S> {
             Err(super::ReuseRefusal::Cancelled)
         } else {
             // SAFETY: the request is ours, and these parameters leave its IRP attached.
-            unsafe { super::reuse::reuse(self.raw(), &params.raw) }
+            unsafe { super::reuse::reuse(self.raw(), params.raw()) }
         };
         // SAFETY: acquired above, at that IRQL.
         unsafe { IoReleaseCancelSpinLock(irql) };

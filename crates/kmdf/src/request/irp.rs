@@ -64,7 +64,7 @@ impl OwnIrp for DriverIrp {
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         let detach = WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP(params, NoIrp);
         // SAFETY: the request is ours and not in flight, and we still have the IRP.
-        if unsafe { reuse(own.handle, &detach.raw) }.is_ok() {
+        if unsafe { reuse(own.handle, detach.raw()) }.is_ok() {
             own.driver_irp = None;
         }
     }
@@ -120,10 +120,14 @@ pub fn WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP<N: NewIrp>(
     params: ReuseParams,
     new_irp: N,
 ) -> ReuseParams<N> {
-    let mut raw = params.raw;
-    raw.Flags |= WDF_REQUEST_REUSE_SET_NEW_IRP as u32;
-    raw.NewIrp = new_irp.pointer();
-    ReuseParams { raw, new_irp }
+    let pointer = new_irp.pointer();
+    let mut params = ReuseParams {
+        raw: params.raw,
+        new_irp,
+    };
+    params.raw_mut().Flags |= WDF_REQUEST_REUSE_SET_NEW_IRP as u32;
+    params.raw_mut().NewIrp = pointer;
+    params
 }
 
 impl<'d> Request<'d, Created<FrameworkIrp>, Idle> {
@@ -178,7 +182,7 @@ impl<'d, I: IrpOwner, S> Request<'d, Created<I>, S> {
         mut self,
         params: ReuseParams<N>,
     ) -> Result<Replaced<'d, N, Option<Irp>>, NotReplaced<'d, I, N>> {
-        let ReuseParams { raw, new_irp } = params;
+        let (raw, new_irp) = (*params.raw(), params.new_irp);
         // SAFETY: the request is ours, and both IRPs are accounted for below.
         if let Err(reason) = unsafe { reuse(self.raw(), &raw) } {
             let request = (self.abandon(reason.into()), new_irp);

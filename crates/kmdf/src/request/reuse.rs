@@ -1,7 +1,6 @@
 //! `WdfRequestReuse` and its parameters.
 
-use core::mem::offset_of;
-use core::ptr::null_mut;
+use core::mem::{MaybeUninit, offset_of};
 
 use wdk_sys::{WDF_REQUEST_REUSE_PARAMS, WDFREQUEST};
 
@@ -30,7 +29,8 @@ pub struct SameIrp;
 
 /// A `WDF_REQUEST_REUSE_PARAMS`, and the IRP that it hands over, if any.
 pub struct ReuseParams<N = SameIrp> {
-    pub(super) raw: WDF_REQUEST_REUSE_PARAMS,
+    /// Always initialised. Moving the plain structure would not keep the zeros in its padding.
+    pub(super) raw: MaybeUninit<WDF_REQUEST_REUSE_PARAMS>,
     #[cfg_attr(driver_model__driver_type = "UMDF", expect(dead_code))]
     pub(super) new_irp: N,
 }
@@ -38,7 +38,13 @@ pub struct ReuseParams<N = SameIrp> {
 impl<N> ReuseParams<N> {
     /// The structure as the framework sees it.
     pub const fn raw(&self) -> &WDF_REQUEST_REUSE_PARAMS {
-        &self.raw
+        // SAFETY: it is always initialised.
+        unsafe { self.raw.assume_init_ref() }
+    }
+
+    pub(super) const fn raw_mut(&mut self) -> &mut WDF_REQUEST_REUSE_PARAMS {
+        // SAFETY: it is always initialised.
+        unsafe { self.raw.assume_init_mut() }
     }
 }
 
@@ -49,7 +55,7 @@ impl ReuseParams {
     /// The framework either refuses the structure, or finds no flags in it.
     pub const unsafe fn from_raw(raw: WDF_REQUEST_REUSE_PARAMS) -> Self {
         Self {
-            raw,
+            raw: MaybeUninit::new(raw),
             new_irp: SameIrp,
         }
     }
@@ -61,15 +67,15 @@ impl ReuseParams {
 /// [`Hresult`](crate::Hresult).
 #[expect(non_snake_case, reason = "it is what people search for")]
 pub fn WDF_REQUEST_REUSE_PARAMS_INIT(flags: ReuseFlags, status: impl Into<Status>) -> ReuseParams {
-    ReuseParams {
-        raw: WDF_REQUEST_REUSE_PARAMS {
-            Size: size::<WDF_REQUEST_REUSE_PARAMS>(),
-            Flags: flags as u32,
-            Status: status.into().0,
-            NewIrp: null_mut(),
-        },
+    let mut params = ReuseParams {
+        raw: MaybeUninit::zeroed(),
         new_irp: SameIrp,
-    }
+    };
+    let raw = params.raw_mut();
+    raw.Size = size::<WDF_REQUEST_REUSE_PARAMS>();
+    raw.Flags = flags as u32;
+    raw.Status = status.into().0;
+    params
 }
 
 /// Why a request was not reused.
