@@ -14,12 +14,16 @@ use crate::device::Filter;
 impl<'d> Handler<'d, Self, Read> for Filter<'d> {
     /// The first handle that reads owns the stream. Every other read passes through.
     fn handle(filter: &Self, read: Incoming<'d, Read>, length: usize) {
-        let owner = read
-            .file()
-            .filter(|file| length != 0 && filter.stream.open(filter, Some(file)));
-        let Some(file) = owner else {
+        let Some(file) = read.file().filter(|_| length != 0) else {
             return read.pass_down(filter.device);
         };
+        if !filter.stream.open(filter, Some(&file)) {
+            // Passed down, a late read would get the bytes after those that its cleanup discarded.
+            if file.is_cleaned_up() {
+                return read.complete(Status::CANCELLED);
+            }
+            return read.pass_down(filter.device);
+        }
         filter.waiting_reads.push(read);
         filter.stream.demand(filter);
         // A cleanup between the open and the push has already swept the queue, without this read.

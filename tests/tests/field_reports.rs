@@ -449,7 +449,7 @@ fn the_filters_one_message_is_printed_with_no_memory() {
     let (_, printed) = add_device_with(Faults::AllAllocations);
     let printed = printed.concat();
     assert!(
-        printed.contains("readahead") && printed.contains("0xc000009a"),
+        printed.contains("readahead") && printed.contains("out of resources"),
         "{printed}"
     );
 }
