@@ -2,6 +2,7 @@
 
 mod build;
 mod check;
+mod demo;
 mod soak;
 mod workspace;
 
@@ -16,6 +17,8 @@ use no_wdk::Model;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Build, and show the filter at work in the simulator
+    Demo,
     /// Build readaheadctl and both drivers into target/dist
     Build {
         /// Build this windows-drivers-rs KMDF crate instead
@@ -60,6 +63,7 @@ enum Task {
 
 fn perform(task: Task) -> Result<()> {
     match task {
+        Task::Demo => demo::demo(),
         Task::Build {
             driver: Some(folder),
             ..

@@ -66,7 +66,7 @@ pub trait Backend {
     }
 
     /// Labels the time from `since` until now, if a timeline is being drawn.
-    fn annotate(&self, _since: Duration, _text: &str) {}
+    fn annotate(&self, _during: std::ops::Range<Duration>, _text: &str) {}
 
     /// Submits a request and waits for it.
     fn call(&self, handle: &Self::Handle, request: Request<'_>) -> Completion {

@@ -186,7 +186,8 @@ impl<B: Backend> Client<'_, B> {
         let started = self.backend.now();
         self.read_for(reading)?;
         let seconds = (self.backend.now() - started).as_secs_f64();
-        self.backend.annotate(started, self.label);
+        self.backend
+            .annotate(started..self.backend.now(), self.label);
         Ok((self.received as f64 / seconds).round() as u64)
     }
 
@@ -200,15 +201,18 @@ impl<B: Backend> Client<'_, B> {
         while let Some(left) = self.left_until(stalled + stall)? {
             backend.sleep(left);
         }
-        let lost = grouped(overrun()? - before);
-        let note = format!("client stalls {}: {lost} bytes lost", self.label);
-        backend.annotate(stalled, &note);
+        let stall = stalled..backend.now();
         self.read_for(reading / 2)?;
         let after = overrun()?;
         ensure!(
             self.intact || after > 0,
             "the device lost nothing, yet the bytes read {} are not those it made",
             self.label
+        );
+        let lost = grouped(after - before);
+        backend.annotate(
+            stall,
+            &format!("client stalls {}: {lost} bytes lost", self.label),
         );
         Ok(after - before)
     }

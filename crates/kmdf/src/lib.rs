@@ -63,7 +63,7 @@ pub use status::{Hresult, Result, Status};
 pub use target::IoTarget;
 pub use time::Millis;
 #[cfg(driver_model__driver_type = "KMDF")]
-pub use time::{precise_uptime_micros, uptime_micros};
+pub use time::precise_uptime_micros;
 
 use call::wdf;
 

@@ -11,14 +11,7 @@ impl Millis {
     }
 }
 
-/// Microseconds for which the system has been awake, as of its last clock tick. Any IRQL.
-#[cfg(driver_model__driver_type = "KMDF")]
-pub fn uptime_micros() -> u64 {
-    // SAFETY: it takes no arguments and may be called at any IRQL.
-    unsafe { wdk_sys::ntddk::KeQueryUnbiasedInterruptTime() / 10 }
-}
-
-/// [`uptime_micros`] as of now, which costs a read of the performance counter. Any IRQL.
+/// Microseconds for which the system has been awake, by the performance counter. Any IRQL.
 #[cfg(driver_model__driver_type = "KMDF")]
 pub fn precise_uptime_micros() -> u64 {
     // SAFETY: it writes the counter's value to the temporary, and may be called at any IRQL.

@@ -243,10 +243,9 @@ impl Backend for Machine {
         Ok(())
     }
 
-    fn annotate(&self, since: Duration, text: &str) {
-        let now = self.now();
+    fn annotate(&self, during: std::ops::Range<Duration>, text: &str) {
         if let Some(timeline) = &mut self.notes.borrow_mut().timeline {
-            timeline.annotate(since..now, text);
+            timeline.annotate(during, text);
         }
     }
 }
