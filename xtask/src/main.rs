@@ -3,6 +3,7 @@
 mod build;
 mod check;
 mod demo;
+mod mutants;
 mod soak;
 mod workspace;
 
@@ -49,6 +50,12 @@ enum Task {
         #[arg(long)]
         json: bool,
     },
+    /// Plant faults in a copy of the filter, one at a time, and show which tests catch each
+    Mutants {
+        /// Plant only these
+        #[arg(value_name = "FAULT", value_parser = clap::builder::PossibleValuesParser::new(mutants::names()))]
+        only: Vec<String>,
+    },
     /// Run rustfmt, clippy and rustdoc on all code, with warnings denied
     Lint,
     /// Run a cargo command for the kernel target, such as `check -p kmdf` or `doc -p request-pool`
@@ -82,6 +89,7 @@ fn perform(task: Task) -> Result<()> {
         Task::Test { arguments } => check::test(&arguments),
         Task::Soak { arguments } => soak::run(&arguments),
         Task::Bench { json } => check::bench(json),
+        Task::Mutants { only } => mutants::run(&only),
         Task::Lint => check::lint(),
         Task::Kernel { command, arguments } => {
             no_wdk::run(workspace::kernel_cargo(&command, Model::Kmdf)?.args(arguments))

@@ -19,5 +19,5 @@ mod toolchain;
 
 pub use bindings::Model;
 pub use builder::Builder;
-pub use system::{install_packages, run};
+pub use system::{install_packages, run, write_if_changed};
 pub use toolchain::{Target, Toolchain};

@@ -28,7 +28,7 @@ pub(crate) fn output(command: &mut Command) -> Result<String> {
 }
 
 /// Writes a file only if it would change, since cargo rebuilds whatever has a newer time stamp.
-pub(crate) fn write_if_changed(path: &Path, contents: impl AsRef<[u8]>) -> Result<bool> {
+pub fn write_if_changed(path: &Path, contents: impl AsRef<[u8]>) -> Result<bool> {
     if fs::read(path).is_ok_and(|old| old == contents.as_ref()) {
         return Ok(false);
     }
