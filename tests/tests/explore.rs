@@ -6,7 +6,9 @@ use std::rc::Rc;
 
 use kmdf_sim::Schedule;
 use readahead_protocol::testdev::BEHAVIOURS;
-use readahead_tests::explore::{self, Below, DevicePlan, Errand, Event, Plan, Session, Style};
+use readahead_tests::explore::{
+    self, Below, DevicePlan, Errand, Event, Plan, Session, Shortage, Style,
+};
 
 const SCHEDULES: u64 = 10_000;
 
@@ -51,6 +53,12 @@ fn the_schedules_mix_everything() {
     device("a second client", &|plan| plan.clients.len() > 1);
     device("an abort", &|plan| {
         plan.errands.contains(&Errand::AbortReads)
+    });
+    device("a refused format", &|plan| {
+        matches!(plan.shortage, Some(Shortage::Format(_)))
+    });
+    device("no request objects", &|plan| {
+        plan.shortage == Some(Shortage::RequestObjects)
     });
     for event in Event::PASSING.iter().chain(&Event::FINAL) {
         device(&format!("{event:?}"), &|plan| plan.events.contains(event));

@@ -261,6 +261,7 @@ impl Client {
         let end = start + done.data.len();
         match done.status {
             Status::SUCCESS | Status::TIMEOUT | Status::BUFFER_OVERFLOW | Status::CANCELLED => {}
+            Status::INSUFFICIENT_RESOURCES if self.device.plan.refuses_a_format() => {}
             Status::IO_DEVICE_ERROR => {
                 let is_in_place = match self.device.wild {
                     Some(_) => self.feed.errors.borrow().contains(&start),

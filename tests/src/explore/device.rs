@@ -3,15 +3,19 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use kmdf_sim::{Driver, File, JoinHandle, Request, Signal, Sim, Stack, StackConfig, Status};
+use kmdf_sim::{
+    Driver, Faults, File, JoinHandle, Request, Signal, Sim, Stack, StackConfig, Status,
+};
 use readahead_protocol::control::SERIAL_PURGE_RXABORT;
 use readahead_protocol::filter::Statistics;
 use readahead_protocol::testdev::{self, REPORT_SIZE};
 
 use super::client;
-use super::plan::{Below, DevicePlan, Errand, Event};
+use super::plan::{Below, DevicePlan, Errand, Event, Shortage};
 use super::wild::Wild;
 use crate::rig::{ms, purge, statistics_query, with_values};
+
+const FORMAT: &str = "WdfIoTargetFormatRequestForRead";
 
 /// What the devices of a run share.
 #[derive(Clone, Copy)]
@@ -82,6 +86,11 @@ impl Device {
         let stack = add();
         assert!(stack.has_device(machine.filter));
         assert_eq!(stack.start(), Status::SUCCESS);
+        machine.filter.inject(match plan.shortage {
+            None => Faults::None,
+            Some(Shortage::Format(k)) => Faults::Named(FORMAT, k),
+            Some(Shortage::RequestObjects) => Faults::AllIncomingRequests,
+        });
         Self {
             sim,
             plan,
@@ -229,9 +238,8 @@ impl Device {
         );
         self.dally();
         let after = self.machine.filter.stats();
-        let format = "WdfIoTargetFormatRequestForRead";
         let is_still =
-            after.created_in_flight == 0 && after.calls_to(format) == before.calls_to(format);
+            after.created_in_flight == 0 && after.calls_to(FORMAT) == before.calls_to(FORMAT);
         assert!(
             is_still,
             "the pool sent a read to a device that had stopped"
@@ -243,6 +251,12 @@ impl Device {
         // One of these never holds a read, and the other never runs out of data.
         if self.plan.has_personality("serial") || self.plan.value(testdev::RATE).is_some() {
             return;
+        }
+        // A refused read is a result like any other: it waits for those before it, which on an idle
+        // device only a stop brings back.
+        if self.plan.refuses_a_format() {
+            self.machine.filter.inject(Faults::None);
+            self.suffer(Event::Idle);
         }
         // Long enough for the last owner's reads to come back, however slowly.
         self.sim.sleep(ms(50));

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
 use kmdf_sim::{JoinHandle, Sim, When};
-pub use plan::{Below, DevicePlan, Errand, Event, Plan, Session, Style, Temper};
+pub use plan::{Below, DevicePlan, Errand, Event, Plan, Session, Shortage, Style, Temper};
 use readahead_protocol::filter::SERVICE;
 
 use crate::rig::{FILTER, TESTDEV};

@@ -16,6 +16,15 @@ pub struct Plan {
     pub devices: Vec<DevicePlan>,
 }
 
+/// What the framework fails at for the filter, once the device has started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// It refuses to format a pool read, after this many.
+    Format(u64),
+    /// It has no memory for an arriving request, and uses those that the queue has reserved.
+    RequestObjects,
+}
+
 /// One device stack, and what is done to it.
 #[derive(Clone, Debug)]
 pub struct DevicePlan {
@@ -31,6 +40,8 @@ pub struct DevicePlan {
     pub events: Vec<Event>,
     /// What a thread that never reads does meanwhile.
     pub errands: Vec<Errand>,
+    /// Only with one device, since the simulator's faults go by driver.
+    pub shortage: Option<Shortage>,
 }
 
 /// The device under the filter.
@@ -135,7 +146,11 @@ impl Plan {
     pub fn new(seed: u64) -> Self {
         let dice = &mut Rng::with_seed(seed);
         let count = if dice.u32(..8) == 0 { 2 } else { 1 };
-        let devices = (0..count).map(|_| DevicePlan::new(dice)).collect();
+        let mut devices: Vec<_> = (0..count).map(|_| DevicePlan::new(dice)).collect();
+        if count == 1 && dice.u32(..4) == 0 {
+            let format = Shortage::Format(dice.u64(..12));
+            devices[0].shortage = Some(pick(dice, &[format, Shortage::RequestObjects]));
+        }
         let pct = Schedule::Pct {
             depth: dice.u32(2..=12),
             steps: pick(dice, &[1000, 2000, 4000]) * count,
@@ -163,6 +178,7 @@ impl DevicePlan {
             clients: Vec::new(),
             events: several(dice, 2, |dice| pick(dice, &Event::PASSING[..])),
             errands: Vec::new(),
+            shortage: None,
         };
         if dice.u32(..4) == 0 {
             plan.events.push(pick(dice, &Event::FINAL));
@@ -268,6 +284,10 @@ impl DevicePlan {
 
     pub(super) fn pool_size(&self) -> usize {
         self.named(POOL_SIZE.name).unwrap_or(POOL_SIZE.default) as usize
+    }
+
+    pub(super) fn refuses_a_format(&self) -> bool {
+        matches!(self.shortage, Some(Shortage::Format(_)))
     }
 
     pub(super) fn has_framing(&self) -> bool {
