@@ -1,11 +1,13 @@
 //! Each allocation and each fallible call fails in turn, from `DriverEntry` to unload.
 
+use std::collections::VecDeque;
+
 use kmdf_sim::{Completion, Faults, File, Image, Request, Sim, Stack, StackConfig, Status};
 use readahead_protocol::control::{SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR};
 use readahead_protocol::testdev::{BUSY_EVERY, COMPLETE, FIFO, IO, PERSONALITY};
 use readahead_tests::rig::{
-    FILTER, TESTDEV, Value, brought, choice, ended, ms, on_testdev, pattern, purge, read_exactly,
-    scripted, staged, statistics_query, with_values,
+    FILTER, TESTDEV, Value, choice, ms, on_testdev, pattern, purge, raced, read_exactly, scripted,
+    staged, statistics_query, with_values,
 };
 
 /// How far a life got.
@@ -200,19 +202,21 @@ fn the_filter_keeps_delivering_with_every_allocation_failing() {
 }
 
 #[test]
-fn with_no_memory_overlapped_reads_keep_their_order() {
-    scripted(&[], |rig, lower| {
-        let (file, data) = (rig.owner(), pattern(1, 15));
-        rig.filter.inject(Faults::AllAllocations);
-        for _ in 0..3 {
-            let reads: Vec<_> = data.iter().map(|_| rig.read(file, 1)).collect();
-            lower.give(&data);
-            rig.sim.settle();
-            for (read, byte) in reads.iter().zip(&data) {
-                assert_eq!(ended(read), brought(&[*byte]));
+fn with_no_memory_up_to_15_overlapped_reads_keep_their_order() {
+    for config in raced(120) {
+        let overlap = 4 + config.seed as usize % 12;
+        on_testdev(config, &[("ReadSize", 3), ("BufferSize", 9)], |rig| {
+            let (file, data) = (rig.open(), pattern(1, 60));
+            rig.filter.inject(Faults::AllAllocations);
+            let issue = || file.submit(Request::read(1));
+            let mut reads: VecDeque<_> = (0..overlap).map(|_| issue()).collect();
+            file.submit(Request::write(&data));
+            for byte in data {
+                assert_eq!(reads.pop_front().unwrap().wait().data, [byte]);
+                reads.push_back(issue());
             }
-        }
-    });
+        });
+    }
 }
 
 /// The framework hands the reads beyond its reserve over in an order of its own.

@@ -86,6 +86,19 @@ fn a_cancel_between_two_attempts_ends_the_write() {
     });
 }
 
+#[test]
+fn a_write_is_not_sent_again_after_its_files_cleanup() {
+    scripted(&[("WriteRetries", 16)], |rig, lower| {
+        let file = rig.open();
+        let write = rig.submit(file, Request::write(b"out"));
+        lower.end(Major::Write, Status::DEVICE_BUSY, &[]);
+        rig.close(file);
+        rig.sim.sleep(ms(100));
+        assert_eq!(ended(&write), empty(Status::CANCELLED));
+        assert!(lower.count(Major::Write) == 1 && file.is_closed());
+    });
+}
+
 /// The device holds the second attempt for ever, so a cancel that the reuse erased would hang.
 #[test]
 fn a_cancel_that_races_the_reuse_is_never_lost() {
