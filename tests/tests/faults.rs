@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 
-use kmdf_sim::{Completion, Faults, File, Image, Request, Sim, Stack, StackConfig, Status};
+use kmdf_sim::{
+    Completion, Faults, File, Image, Major, Request, Sim, Stack, StackConfig, Status, When,
+};
 use readahead_protocol::control::{SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR};
 use readahead_protocol::testdev::{BUSY_EVERY, COMPLETE, FIFO, IO, PERSONALITY};
 use readahead_tests::rig::{
-    FILTER, TESTDEV, Value, choice, ms, on_testdev, pattern, purge, raced, read_exactly, scripted,
-    staged, statistics_query, with_values,
+    FILTER, Rig, TESTDEV, Value, choice, ms, on_testdev, pattern, purge, raced, read_exactly,
+    scripted, staged, statistics_query, with_values,
 };
 
 /// How far a life got.
@@ -86,7 +88,7 @@ fn use_device(sim: Sim, stack: Stack) {
     });
     let pending = file.submit(Request::read(64));
     file.close();
-    assert_eq!(pending.wait().data, []);
+    assert!(pending.wait().data.is_empty());
     sim.sleep(ms(10));
 
     let file = open();
@@ -217,6 +219,26 @@ fn with_no_memory_up_to_15_overlapped_reads_keep_their_order() {
             }
         });
     }
+}
+
+/// The framework queues a reserved request that arrives while a thread is in the queue's handler.
+/// A parallel queue may then present it and the next one on two CPUs at once.
+#[test]
+fn with_no_memory_reads_keep_their_order_beside_another_handles() {
+    scripted(&[], |rig, lower| {
+        let (file, rival, bystander) = (rig.owner(), rig.open(), rig.open());
+        lower.end_at_once(Major::Read, Status::SUCCESS);
+        lower.give(b"ab");
+        rig.filter.inject(Faults::AllIncomingRequests);
+        rig.stall(When::Before, "EvtIoRead");
+        rig.sim.spawn(move || rival.read(1));
+        rig.sim.sleep(Rig::STALL / 2);
+        let reads = [rig.read(file, 1), rig.read(file, 1)];
+        // Any file's cleanup makes its thread present what the queue has.
+        rig.stall(When::Before, "EvtIoRead");
+        bystander.close();
+        assert_eq!(reads.map(|read| read.wait().data), [b"a", b"b"]);
+    });
 }
 
 /// The framework hands the reads beyond its reserve over in an order of its own.

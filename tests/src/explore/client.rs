@@ -1,6 +1,6 @@
 //! One handle's life: it reads its stream, and checks every result.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
@@ -17,13 +17,8 @@ use crate::rig::{ms, pattern, purge};
 /// Those that pass through to a device that answers at once recurse, with or without the filter.
 const CHAIN: u32 = 3;
 
-/// A read that the client has issued.
-#[derive(Default)]
-struct Issued {
-    io: RefCell<Option<Io>>,
-    /// Its issue overlapped the close, which may have discarded the bytes before its own.
-    is_late: Cell<bool>,
-}
+/// A read that the client has issued. It is empty until the call that issues it returns.
+type Issued = OnceCell<Io>;
 
 pub struct Client {
     device: Rc<Device>,
@@ -39,8 +34,6 @@ pub struct Client {
     /// Reads in a row that brought nothing.
     fruitless: Cell<u32>,
     saw_removal: Cell<bool>,
-    /// It has consumed a late read, so `offset` says nothing any more.
-    has_lost_place: Cell<bool>,
     /// It issues no more reads for now.
     is_holding_off: Cell<bool>,
     is_closing: Cell<bool>,
@@ -66,7 +59,6 @@ pub fn run(device: &Rc<Device>, session: Session, stays: bool) -> Option<File> {
         error_at: Cell::new(None),
         fruitless: Cell::new(0),
         saw_removal: Cell::new(false),
-        has_lost_place: Cell::new(false),
         is_holding_off: Cell::new(false),
         is_closing: Cell::new(false),
     });
@@ -158,8 +150,9 @@ impl Client {
             self.device.dally();
             let index = self.device.sim.random(2) as usize;
             let read = self.reads.borrow().iter().rev().nth(index).cloned();
-            let io = read.and_then(|read| read.io.borrow().clone());
-            io.inspect(|io| _ = io.cancel());
+            if let Some(io) = read.as_deref().and_then(Issued::get) {
+                io.cancel();
+            }
         }
     }
 
@@ -175,9 +168,7 @@ impl Client {
         }
         let read = Rc::<Issued>::default();
         self.reads.borrow_mut().push_back(read.clone());
-        let io = self.file.submit(request);
-        read.is_late.set(self.is_closing.get());
-        read.io.replace(Some(io));
+        read.get_or_init(|| self.file.submit(request));
     }
 
     fn top_up(self: &Rc<Self>) {
@@ -210,8 +201,7 @@ impl Client {
         };
         let io = loop {
             // A completion on another thread may still be issuing it.
-            let io = read.io.borrow().clone();
-            match io {
+            match read.get() {
                 Some(io) => break io,
                 None => self.device.sim.sleep(ms(1)),
             }
@@ -221,12 +211,7 @@ impl Client {
         }
         let done = io.wait();
         self.reads.borrow_mut().pop_front();
-        self.has_lost_place.update(|has| has || read.is_late.get());
-        if self.has_lost_place.get() {
-            self.check_is_own(&done.data);
-        } else {
-            self.check(&done);
-        }
+        self.check(&done);
         true
     }
 
@@ -301,14 +286,6 @@ impl Client {
         self.device
             .bytes_checked
             .update(|count| count + (end - start) as u64);
-    }
-
-    fn check_is_own(&self, data: &[u8]) {
-        let is_own = data.is_empty() || self.feed.bytes.windows(data.len()).any(|own| own == data);
-        assert!(
-            is_own,
-            "a read that raced its close got another handle's bytes"
-        );
     }
 
     fn expect_removal(&self, status: Status) {

@@ -2,7 +2,7 @@
 
 use kmdf_sim::{Major, Request, Status, When};
 use readahead_protocol::testdev::{LATENCY_MS, PERSONALITY};
-use readahead_tests::rig::{Rig, brought, choice, empty, ended, ms, on_testdev, scripted, staged};
+use readahead_tests::rig::{brought, choice, empty, ended, ms, on_testdev, scripted, staged};
 
 #[test]
 fn the_first_handle_to_read_owns_the_stream_and_pool_reads_carry_its_file() {
@@ -95,18 +95,17 @@ fn a_read_that_the_cleanup_overtakes_is_cancelled_too() {
     });
 }
 
+/// Passed through, it would bring the bytes that follow those which the cleanup discarded.
 #[test]
-fn a_read_that_arrives_after_its_cleanup_starts_no_stream() {
+fn a_read_that_arrives_after_its_cleanup_is_cancelled_and_starts_no_stream() {
     scripted(&[], |rig, lower| {
-        let file = rig.open();
+        let file = rig.owner();
         rig.stall(When::Before, "EvtIoRead");
         let reader = rig.sim.spawn(move || file.read(4));
         rig.sim.settle();
         rig.close(file);
-        rig.sim.sleep(2 * Rig::STALL);
-        assert_eq!((rig.depth(), lower.reads().len()), (0, 1));
-        lower.end(Major::Read, Status::FILE_CLOSED, &[]);
-        assert_eq!(reader.join().status, Status::FILE_CLOSED);
+        assert_eq!(reader.join().status, Status::CANCELLED);
+        assert_eq!(lower.count(Major::Read), 8);
     });
 }
 

@@ -76,13 +76,15 @@ fn a_cancel_reaches_the_device() {
 #[test]
 fn a_request_that_stays_pending_holds_up_no_other() {
     scripted(&[], |rig, lower| {
-        let file = rig.open();
+        let (_owner, file) = (rig.owner(), rig.open());
         for _ in 0..20 {
+            rig.read(file, 9);
             rig.submit(file, Request::ioctl(VENDOR_CODE, &[], 0));
             rig.submit(file, Request::write(b"out"));
         }
         assert_eq!(lower.held(Major::DeviceControl).len(), 20);
         assert_eq!(lower.held(Major::Write).len(), 20);
+        assert_eq!(lower.reads().len(), 8 + 20);
         file.cancel_all();
     });
 }
