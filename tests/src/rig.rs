@@ -66,7 +66,7 @@ pub fn staged() -> Config {
         schedule: Schedule::Sequential,
         kmdf_verifier: true,
         hang_after: Duration::from_secs(60),
-        max_steps: Some(50_000_000),
+        max_steps: Some(2_000_000),
         ..Config::default()
     }
 }

@@ -29,7 +29,11 @@ fn give_from_dpc(rig: &Rig, lower: &Lower, data: &'static [u8]) {
 #[test]
 fn a_hundred_thousand_completions_inside_the_send_keep_the_stack_flat() {
     const READS: usize = 100_000;
-    scripted(&[("ReadSize", 1), ("PoolSize", 1)], |rig, lower| {
+    let config = Config {
+        max_steps: Some(50_000_000),
+        ..staged()
+    };
+    scripted_in(config, &[("ReadSize", 1), ("PoolSize", 1)], |rig, lower| {
         let (file, data) = (rig.owner(), pattern(1, READS));
         let (sim, bytes, count) = (rig.sim, data.clone(), Rc::new(Cell::new(1)));
         let (sent, raised) = (count.clone(), Cell::new(0));
