@@ -43,6 +43,11 @@ pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) ->
         seed: options.seed.unwrap_or_default(),
         cpus: options.cpus.unwrap_or(defaults.cpus),
         hang_after: HANG_AFTER,
+        intended: match command {
+            // Row a44 is this very mistake.
+            DeviceCommand::Selftest(_) => &[kmdf_sim::Rule::CancelErased],
+            _ => &[],
+        },
         ..defaults
     };
     let notes = Rc::new(RefCell::new(Notes {

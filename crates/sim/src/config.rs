@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::Rule;
+
 /// How a run is set up.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -15,6 +17,8 @@ pub struct Config {
     pub kmdf_verifier: bool,
     /// End the run at the first violation. Otherwise go on as the real framework would.
     pub stop_on_violation: bool,
+    /// Rules that the driver breaks on purpose, and that the real system survives. Not reported.
+    pub intended: &'static [Rule],
     /// One untimed wait of the scenario's main thread that lasts this long is a hang.
     pub hang_after: Duration,
     /// A run that passes this many scheduling points is a hang.
@@ -35,6 +39,7 @@ impl Default for Config {
             schedule: Schedule::Random,
             kmdf_verifier: false,
             stop_on_violation: true,
+            intended: &[],
             hang_after: Duration::from_secs(600),
             max_steps: None,
             time_jitter: Duration::ZERO,

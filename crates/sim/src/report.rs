@@ -236,8 +236,10 @@ pub enum Rule {
     MissingCompletion,
     /// A created request is deleted, not completed.
     CompleteCreatedRequest,
-    /// Marking and unmarking pair up, and a sender's cancel is not erased.
+    /// Marking and unmarking pair up.
     CancelProtocol,
+    /// A delivered request is not reused after its sender has cancelled it.
+    CancelErased,
     /// A handle names a live object of the right type.
     InvalidHandle,
     /// Arguments keep to the function's contract.

@@ -74,6 +74,9 @@ impl Finding {
 
     /// For a mistake that the real system survives, at least for now.
     pub fn report(self) {
+        if machine().config.intended.contains(&self.0.rule) {
+            return;
+        }
         self.record();
         if machine().config.stop_on_violation {
             die(Fatal::Violation);

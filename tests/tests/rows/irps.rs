@@ -139,7 +139,8 @@ fn cancelled_by_its_sender(b: &'static Bench) -> Request {
 #[test]
 fn a44_reuse_loses_the_senders_cancel() {
     row(|b| {
-        let request = cancelled_by_its_sender(b).reuse();
+        let request = cancelled_by_its_sender(b);
+        let request = b.flags(kmdf_sim::Rule::CancelErased, || request.reuse());
         assert!(!request.is_cancelled() && !request.irp().cancel_flag());
         assert_eq!(request.format_as_current().set_routine().send(), Ok(()));
         assert!(!b.lower.arrival().cancelled);

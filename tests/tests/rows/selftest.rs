@@ -6,12 +6,16 @@ use kmdf_sim::{Completion, Config, Driver, Faults, File, Image, Request, StackCo
 use readahead_protocol::selftest::{IOCTL_INTERNAL_HOLD, IOCTL_SELFTEST, Observed, Query, Row};
 use readahead_tests::{filter, readaheadctl, testdev};
 
-/// Runs `scenario` on the test device, and allows no violation, breakpoint or leak.
+/// Runs `scenario` on the test device, and allows no breakpoint, no leak and no violation but a44's.
 fn on_the_device(config: Config, filtered: bool, scenario: impl FnOnce(Driver, File)) {
     let paths = [Some(testdev()), filtered.then(filter)];
     let images: Vec<_> = (paths.iter().flatten())
         .map(|path| Image::open(path).unwrap())
         .collect();
+    let config = Config {
+        intended: &[kmdf_sim::Rule::CancelErased],
+        ..config
+    };
     let outcome = kmdf_sim::run(config, |sim| {
         let drivers: Vec<_> = (images.iter())
             .map(|image| sim.load(image).unwrap())

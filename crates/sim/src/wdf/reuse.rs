@@ -36,7 +36,11 @@ fn reuse(request: Owned, params: ReuseParams) -> NtResult {
     if request.is_delivered() {
         Status::WDF_REQUEST_INVALID_STATE.unless(flags & SET_NEW_IRP == 0)?;
         irp.status().set(status);
-        // This loses a cancel that the sender has already made.
+        // The driver's own cancel or time-out sets the same flag, and is the driver's to erase.
+        if irp.cancel().get() != 0 && !request.is_cancelled.get() {
+            let what = "is reused after its sender cancelled it, which erases the cancel";
+            request.finding(Rule::CancelErased, what).report();
+        }
         irp.cancel().set(0);
         request.is_cancelled.set(false);
         request.delivery.send_failed.set(false);
