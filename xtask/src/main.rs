@@ -3,8 +3,10 @@
 mod build;
 mod check;
 mod demo;
+mod dist;
 mod mutants;
 mod soak;
+mod wine;
 mod workspace;
 
 use std::path::PathBuf;
@@ -32,6 +34,8 @@ enum Task {
         #[arg(long)]
         drivers_only: bool,
     },
+    /// Build, and leave an archive in target/dist that works anywhere with --sim
+    Dist,
     /// Build everything and run every test
     Test {
         /// Passed to `cargo test`
@@ -85,6 +89,12 @@ fn perform(task: Task) -> Result<()> {
                 build::test_drivers()?;
             }
             if drivers_only { Ok(()) } else { build::app() }
+        }
+        Task::Dist => {
+            build::drivers()?;
+            build::app()?;
+            eprintln!("Packed {}", dist::archive()?.display());
+            Ok(())
         }
         Task::Test { arguments } => check::test(&arguments),
         Task::Soak { arguments } => soak::run(&arguments),

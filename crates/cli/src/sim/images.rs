@@ -12,13 +12,30 @@ pub struct Images {
 }
 
 impl Images {
-    /// The drivers in the folder that `--drivers` names, or else those beside this program.
+    /// The drivers in the folder that `--drivers` names, or else those beside this program, or
+    /// else those inside it.
     pub fn find(named: Option<&Path>) -> Result<Self> {
         if let Some(folder) = named {
             return Self::in_folder(folder);
         }
         let program = std::env::current_exe().context("cannot tell where this program is")?;
-        Self::in_folder(program.parent().unwrap_or(&program))
+        let folder = program.parent().unwrap_or(&program);
+        #[cfg(embedded_drivers)]
+        if !folder.join(format!("{}.sys", filter::SERVICE)).exists() {
+            return Self::embedded();
+        }
+        Self::in_folder(folder)
+    }
+
+    /// The drivers that build.rs has made.
+    #[cfg(embedded_drivers)]
+    fn embedded() -> Result<Self> {
+        let filter = include_bytes!(concat!(env!("OUT_DIR"), "/readahead.sys"));
+        let testdev = include_bytes!(concat!(env!("OUT_DIR"), "/readahead_testdev.sys"));
+        Ok(Self {
+            filter: Image::parse(filter::SERVICE, filter)?,
+            testdev: Image::parse(testdev::SERVICE, testdev)?,
+        })
     }
 
     fn in_folder(folder: &Path) -> Result<Self> {

@@ -1,0 +1,7 @@
+//! The driver packages, the setup commands' dry runs, and the archive.
+
+mod archive;
+#[cfg(unix)]
+mod cargo_make;
+mod dry_run;
+mod infs;
