@@ -1,6 +1,6 @@
 //! What the owner's reads get: order, back-pressure, errors, time-outs and framing.
 
-use kmdf_sim::{Major, Status};
+use kmdf_sim::{Major, Status, When};
 use readahead_tests::rig::{brought, empty, ended, ms, pattern, read_exactly, scripted};
 
 #[test]
@@ -18,6 +18,37 @@ fn bytes_come_in_the_order_of_sending_whatever_the_order_of_completion() {
             assert_eq!(ended(&first), brought(b"a"), "{order:?}");
             assert_eq!(file.read(9).data, b"bcd", "{order:?}");
         }
+    });
+}
+
+/// A second sender could reach the device first, and its later place would hold the earlier bytes.
+#[test]
+fn there_is_one_sender_at_a_time() {
+    scripted(&[("PoolSize", 2)], |rig, lower| {
+        let (file, device) = (rig.owner(), lower.clone());
+        rig.stall(When::Before, "WdfRequestSend");
+        let held_up = rig.sim.spawn(move || device.give(b"a"));
+        rig.sim.settle();
+        lower.give(b"b");
+        assert_eq!(lower.reads().len(), 0);
+        held_up.join();
+        lower.give(b"c");
+        lower.give(b"d");
+        assert_eq!(file.read(9).data, b"abcd");
+    });
+}
+
+#[test]
+fn a_read_that_comes_just_after_the_routine_has_looked_for_one_is_served() {
+    scripted(&[], |rig, lower| {
+        let (file, device) = (rig.owner(), lower.clone());
+        let stalled = rig.stall(When::After, "WdfIoQueueRetrieveRequestByFileObject");
+        let held_up = rig.sim.spawn(move || device.give(b"data"));
+        rig.sim.settle();
+        assert!(stalled.get());
+        let read = rig.read(file, 9);
+        held_up.join();
+        assert_eq!(ended(&read), brought(b"data"));
     });
 }
 

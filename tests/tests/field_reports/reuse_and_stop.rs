@@ -1,29 +1,18 @@
-//! Faults that shipped in other drivers, each staged as the sequence that set it off. A test's
-//! comment links the public report. Where that gives no cause, the sequence is our reading of it.
+//! Reuse, stop and teardown.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use kmdf_sim::{Config, Faults, File, Major, Request, StackConfig, Status, When};
+use kmdf_sim::{Config, Faults, File, Major, Request, Status, When};
 use readahead_protocol::control::{SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR};
-use readahead_protocol::filter::SERVICE;
-use readahead_tests::Lower;
 use readahead_tests::rig::{
-    FILTER, Rig, brought, empty, ended, ms, pattern, purge, raced, read_exactly, scripted,
-    scripted_in, staged,
+    Rig, brought, empty, ended, ms, pattern, purge, raced, read_exactly, scripted, scripted_in,
+    staged,
 };
 
+use crate::{STACK_BUDGET, give_from_dpc};
+
 const DISPATCH_LEVEL: u8 = 2;
-
-/// The most that the filter's own frames may take of one stack.
-const STACK_BUDGET: usize = 1024;
-
-/// Completes the oldest read from a DPC, and returns when that has ended or is held up.
-fn give_from_dpc(rig: &Rig, lower: &Lower, data: &'static [u8]) {
-    let lower = lower.clone();
-    rig.sim.dpc_after(ms(0), move || lower.give(data));
-    rig.sim.settle();
-}
 
 /// <https://github.com/imbushuo/mac-precision-touchpad/issues/99>
 #[test]
@@ -316,151 +305,4 @@ fn data_a_cancel_and_a_purge_race_for_one_read() {
     endings.sort();
     endings.dedup();
     assert_eq!(endings, [brought(b"data"), empty(Status::CANCELLED)]);
-}
-
-/// <https://github.com/forderud/HidBattery/issues/55>
-#[test]
-fn a_device_that_refuses_reads_without_an_open_file_is_neither_spun_on_nor_hidden() {
-    const PRIVILEGE_NOT_HELD: Status = Status(0xC000_0061);
-    scripted(&[], |rig, lower| {
-        let accepted = Rc::new(Cell::new(None));
-        let open_file = accepted.clone();
-        lower.on(Major::Read, move |read| match open_file.get() {
-            Some(file) if file == read.file_object() => read.cancellable(),
-            _ => _ = read.complete(PRIVILEGE_NOT_HELD, &[]),
-        });
-        assert_eq!(
-            rig.stack.submit(Request::read(9)).wait().status,
-            PRIVILEGE_NOT_HELD
-        );
-        let refused = rig.open();
-        assert_eq!(refused.read(9).status, PRIVILEGE_NOT_HELD);
-        rig.sim.sleep(ms(1000));
-        assert!(lower.count(Major::Read) <= 100);
-        rig.close(refused);
-
-        let file = rig.open();
-        accepted.set(Some(file.address()));
-        let read = rig.read(file, 9);
-        lower.give(b"report");
-        assert_eq!((ended(&read), rig.depth()), (brought(b"report"), 8));
-    });
-}
-
-/// <https://github.com/daynix/UsbDk/issues/115>
-#[test]
-fn the_filter_follows_a_device_that_powers_down_and_up_by_itself() {
-    scripted(&[], |rig, lower| {
-        let file = rig.owner();
-        for _ in 0..3 {
-            rig.stack.idle();
-            assert_eq!(lower.reads().len(), 0);
-            // The device cannot wake for a read that the filter keeps from it.
-            let read = rig.read(file, 9);
-            assert_eq!(lower.reads().len(), 1);
-            rig.stack.resume();
-            lower.give(b"awake");
-            assert_eq!((ended(&read), rig.depth()), (brought(b"awake"), 8));
-        }
-        let seen = rig.filter.stats();
-        assert_eq!(seen.calls_to("WdfFdoInitSetFilter"), 1);
-        let is_policy = |name: &&&str| {
-            ["PowerPolicy", "Idle", "Wake"]
-                .iter()
-                .any(|it| name.contains(it))
-        };
-        assert_eq!(seen.calls.keys().find(is_policy), None);
-    });
-}
-
-/// <https://github.com/microsoft/windows-drivers-rs/pull/353>. That a type which asks for more does
-/// not compile is shown with the other compile-fail tests.
-#[test]
-fn memory_aligned_to_16_bytes_and_not_to_32_is_enough() {
-    let outcome = kmdf_sim::run(staged(), |sim| {
-        let (filter, lower) = (sim.load(&FILTER).unwrap(), Lower::default());
-        let blocks = Rc::new(RefCell::new(Vec::new()));
-        for function in ["ExAllocatePool2", "WdfObjectGetTypedContextWorker"] {
-            let log = blocks.clone();
-            filter.hook(function, When::After, move |call| {
-                log.borrow_mut().push(call.result)
-            });
-        }
-        let stack = sim.add_stack(StackConfig::new(&[filter]).bottom(lower.bottom()));
-        assert_eq!(stack.start(), Status::SUCCESS);
-        let file = stack.open().unwrap();
-        let first = file.submit(Request::read(100));
-        lower.give(&pattern(1, 4096));
-        assert!([first.wait().data, file.read(4096).data].concat() == pattern(1, 4096));
-        file.close();
-        stack.remove();
-        filter.unload();
-        blocks.take()
-    });
-    let blocks = outcome.expect_clean();
-    assert!(blocks.len() > 8 && blocks.iter().all(|address| address % 32 == 16));
-}
-
-/// <https://github.com/microsoft/windows-drivers-rs/pull/233>. The completion path counts a failure
-/// and prints nothing.
-#[test]
-fn the_deepest_completion_path_stays_in_its_stack_budget_with_no_memory() {
-    scripted(&[("PoolSize", 1)], |rig, lower| {
-        let file = rig.owner();
-        rig.filter.inject(Faults::AllAllocations);
-        rig.filter.reset_peaks();
-        let read = rig.read(file, 2);
-        lower.end_at_once(Major::Read, Status::DATA_ERROR);
-        give_from_dpc(rig, lower, b"deep");
-        assert_eq!(ended(&read), brought(b"de"));
-        let seen = rig.filter.stats();
-        assert!(
-            seen.max_nesting == 2 && seen.max_own_stack <= STACK_BUDGET,
-            "{seen:?}"
-        );
-        assert_eq!(rig.statistics().failed_reads, 1);
-        assert!(rig.sim.report().debug_output.is_empty());
-    });
-}
-
-/// Adds a device with `faults` in force. Returns how many were injected, and the debug output.
-fn add_device_with(faults: Faults) -> (u64, Vec<String>) {
-    let outcome = kmdf_sim::run(staged(), |sim| {
-        let (filter, lower) = (sim.load(&FILTER).unwrap(), Lower::default());
-        filter.inject(faults);
-        let stack = sim.add_stack(StackConfig::new(&[filter]).bottom(lower.bottom()));
-        filter.inject(Faults::None);
-        assert_eq!(stack.start(), Status::SUCCESS);
-        let file = stack.open().unwrap();
-        lower.on(Major::Read, |read| {
-            read.complete(Status::SUCCESS, &b"x"[..read.length().min(1)]);
-        });
-        assert_eq!(file.read(0).status, Status::SUCCESS);
-        assert_eq!(file.read(64 << 20).data[0], b'x');
-        file.close();
-        stack.remove();
-        filter.unload();
-    });
-    let injected = outcome.report.driver(SERVICE).unwrap().faults_injected;
-    let printed = outcome.report.debug_output.clone();
-    outcome.expect_clean();
-    (injected, printed)
-}
-
-/// <https://github.com/microsoft/windows-drivers-rs/pull/233>
-#[test]
-fn the_filters_one_message_is_printed_with_no_memory() {
-    let (_, printed) = add_device_with(Faults::AllAllocations);
-    let printed = printed.concat();
-    assert!(
-        printed.contains("readahead") && printed.contains("out of resources"),
-        "{printed}"
-    );
-}
-
-/// <https://github.com/microsoft/windows-drivers-rs/pull/642>
-#[test]
-fn failed_allocations_and_extreme_lengths_never_panic() {
-    let failed = (0..).take_while(|&k| add_device_with(Faults::Allocation(k)).0 == 1);
-    assert!(failed.count() > 30);
 }
