@@ -83,5 +83,17 @@ pub fn lint() -> Result<()> {
     run(kernel_cargo("clippy", Model::Kmdf)?
         .args(named)
         .args(DENY_WARNINGS))?;
-    builder(Model::Kmdf)?.lint_stand_ins()
+    builder(Model::Kmdf)?.lint_stand_ins()?;
+
+    // The libraries that others build on.
+    let for_kernel = ["--package=kmdf", "--package=request-pool"];
+    let for_host = [
+        "--package=kmdf-sim",
+        "--package=pool-state",
+        "--package=readahead-protocol",
+    ];
+    let rustdoc =
+        |cargo: &mut Command| run(cargo.arg("--no-deps").env("RUSTDOCFLAGS", "-Dwarnings"));
+    rustdoc(kernel_cargo("doc", Model::Kmdf)?.args(for_kernel))?;
+    rustdoc(host_cargo("doc").args(for_host))
 }

@@ -60,7 +60,7 @@ enum Task {
         #[arg(value_name = "FAULT", value_parser = clap::builder::PossibleValuesParser::new(mutants::names()))]
         only: Vec<String>,
     },
-    /// Run rustfmt, clippy and rustdoc on all code, with warnings denied
+    /// Run rustfmt and clippy on all code, and rustdoc on the libraries, with warnings denied
     Lint,
     /// Run a cargo command for the kernel target, such as `check -p kmdf` or `doc -p request-pool`
     Kernel {
