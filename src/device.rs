@@ -46,7 +46,8 @@ impl Driver for Readahead {
 
         // Queues come first: removal deletes the oldest child first, so their handlers have
         // returned before the timers and work items that they start are deleted.
-        // One at a time, or two CPUs could swap two of them. The handler keeps none, so none waits.
+
+        // One read at a time, or two CPUs could swap two. The handler keeps none, so none waits.
         queue::route::<Read, Filter<'d>, _>(device, Dispatch::Sequential, passive)?;
         queue::route::<queue::Control, Filter<'d>, _>(device, Dispatch::Parallel, passive)?;
         if settings.write_retries != 0 {

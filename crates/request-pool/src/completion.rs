@@ -12,18 +12,14 @@ impl<'d, C: Consumer<'d>> OnCompletion<'d, C::State, Created> for Stream<'d, C> 
     #[inline(always)]
     fn completed(state: &C::State, request: Spent<'d>) {
         let stream = C::stream(state);
-        let more_to_do = match stream
-            .shared
-            .with(|shared| stream.start_turn(shared, request))
-        {
+        let lock = &stream.shared;
+        let more_to_do = match lock.with(|shared| stream.start_turn(shared, request)) {
             Start::InOrder(mut baton, request) => {
                 let served = stream.take_data(state, &mut baton, &request);
                 let refused = stream.resend(&mut baton, request).err();
-                stream
-                    .shared
-                    .with(|shared| stream.end_turn(shared, baton, served, refused))
+                lock.with(|shared| stream.end_turn(shared, baton, served, refused))
             }
-            // Early, empty, inside a send or during a stop: it waits for a step to take and resend it.
+            // Early, empty, inside a send or during a stop: a later step takes and resends it.
             Start::Otherwise(turn) => turn,
         };
         if let Some(baton) = more_to_do {
@@ -70,14 +66,11 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         let (status, transferred) = (request.status(), request.transferred());
         self.counters.bytes.fetch_add(transferred as u64, Relaxed);
         let data = request.output();
-        baton.consumer.take(
-            state,
-            baton.file.as_ref(),
-            Outcome {
-                status,
-                transferred,
-                data,
-            },
-        )
+        let outcome = Outcome {
+            status,
+            transferred,
+            data,
+        };
+        baton.consumer.take(state, baton.file.as_ref(), outcome)
     }
 }

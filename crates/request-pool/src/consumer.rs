@@ -48,7 +48,7 @@ pub trait Consumer<'d>: Send + Sized {
     }
 
     /// The most bytes that [`Consumer::take`] can accept now. A result that does not fit waits,
-    /// with its request, until [`Stream::demand`] is next called.
+    /// with its request, until [`Consumer::serve`] or [`Consumer::discard`] has made room.
     fn room(&self) -> usize {
         usize::MAX
     }

@@ -144,7 +144,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         self.drained.wait_at_most(timeout, passive);
     }
 
-    /// A client is waiting, or the consumer has more room.
+    /// A client is waiting.
     ///
     /// Call it after putting the client where the consumer looks, such as in a queue. A turn that has
     /// looked there in vain cleared `awaiting_data` first, and that place's lock makes this see it.

@@ -217,11 +217,11 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
 
 impl<'d, C> Shared<'d, C> {
     #[inline(always)]
-    fn report(&mut self, served: Served, refused: Option<Spent<'d>>) {
+    fn report(&mut self, served: Served, back: Option<Spent<'d>>) {
         if served == Served::Somebody {
             self.machine.demand();
         }
-        if let Some(request) = refused {
+        if let Some(request) = back {
             self.machine
                 .complete(Ticket(request.tag()), Member(request));
         }
