@@ -17,7 +17,9 @@ pub fn test(arguments: &[String]) -> Result<()> {
     build::app()?;
     if selects(arguments, "packages") {
         dist::archive()?;
-        install_cargo_make()?;
+        if cfg!(unix) {
+            install_cargo_make()?;
+        }
     }
     if selects(arguments, "wine") && cfg!(target_os = "linux") {
         wine::prepare()?;

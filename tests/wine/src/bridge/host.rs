@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::fs::OpenOptions;
 use std::io::Write;
+use std::process;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use kmdf_sim::{Config, File, Image, Io, Sim, Stack, StackConfig, Status};
+use kmdf_sim::{Config, File, Image, Io, Rule, Sim, Stack, StackConfig, Status};
 use windows_registry::{Key, Type};
 use windows_sys::Wdk::System::SystemServices::{IRP_MJ_CLOSE, IRP_MJ_CREATE};
 
@@ -50,12 +51,8 @@ impl Host {
     /// Returns what the dispatch routine should.
     pub fn submit(&self, irp: Irp) -> Status {
         let (reply, status) = mpsc::channel();
-        if let Err(mpsc::SendError(Message::Submit(irp, _))) =
-            self.messages.send(Message::Submit(irp, reply))
-        {
-            return irp.complete(Status::DELETE_PENDING, 0, &[]);
-        }
-        // With no reply the run has died, and the IRP with it. The log says why.
+        let _ = self.messages.send(Message::Submit(irp, reply));
+        // With no reply the run has died, and this process is about to end.
         status.recv().unwrap_or(Status::PENDING)
     }
 
@@ -76,7 +73,12 @@ fn simulate(
     started: &Sender<Vec<u128>>,
     inbox: &Receiver<Message>,
 ) {
-    let outcome = kmdf_sim::run(Config::default(), |sim| {
+    let config = Config {
+        // Row a44 of selftest is this very mistake.
+        intended: &[Rule::CancelErased],
+        ..Config::default()
+    };
+    let outcome = kmdf_sim::run(config, |sim| {
         let load = |image| sim.load(image).expect("DriverEntry succeeds");
         let drivers: Vec<_> = images.iter().map(load).collect();
         let config = (settings.iter()).fold(StackConfig::new(&drivers), |config, (name, value)| {
@@ -97,6 +99,10 @@ fn simulate(
     };
     let log = OpenOptions::new().create(true).append(true).open(LOG);
     (log.and_then(|mut log| writeln!(log, "{line}"))).expect("the log can be written");
+    if outcome.value.is_none() {
+        // The run has died, and its IRPs with it. Wine fails them when their driver's process ends.
+        process::exit(1);
+    }
 }
 
 struct Device {
