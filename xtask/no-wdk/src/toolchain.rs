@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::system::{install_packages, is_installed, output, run};
+use crate::system::{install_packages, is_installed, output};
 
 /// Debian's compiler comes with the library's source, from which any target can be built.
 const DEBIAN_PACKAGES: [&str; 4] = ["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];
@@ -147,6 +147,8 @@ fn has_target(target: Target) -> bool {
 fn add_target(target: Target) -> Result<()> {
     let triple = target.triple();
     eprintln!("Installing with rustup: the {triple} target");
-    run(Command::new("rustup").args(["target", "add", triple]))
+    // Its complaint is kept for the error, since a caller with a fallback has no use for it.
+    output(Command::new("rustup").args(["target", "add", triple]))
+        .map(drop)
         .with_context(|| format!("rustup cannot add {triple}"))
 }
