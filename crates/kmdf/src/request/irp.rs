@@ -230,7 +230,7 @@ pub(super) fn skip_copy_back(irp: &mut IRP) -> bool {
     let buffered =
         !unsafe { irp.AssociatedIrp.SystemBuffer }.is_null() && !irp.UserBuffer.is_null();
     if buffered {
-        irp.AssociatedIrp.SystemBuffer = core::mem::replace(&mut irp.UserBuffer, null_mut());
+        irp.AssociatedIrp.SystemBuffer = core::mem::take(&mut irp.UserBuffer);
     }
     buffered
 }
