@@ -55,6 +55,8 @@ impl Checkout {
     fn calls(&self, tool: &str) -> Vec<String> {
         let log = fs::read_to_string(self.0.path().join("log")).unwrap();
         let log = log.replace(self.out().to_str().unwrap(), "OUT");
+        // cargo-make adds this wherever the environment says that it is in CI.
+        let log = log.replace(" --verbose", "");
         let calls = log.lines().filter_map(|line| line.strip_prefix(tool));
         let mut calls: Vec<_> = calls.map(|line| line.trim().to_owned()).collect();
         // wdk-build's graph reaches its build task twice.

@@ -110,6 +110,8 @@ impl Toolchain {
             .env("CARGO", "/usr/bin/cargo")
             .env("RUSTC", "/usr/bin/rustc")
             .env("RUSTDOC", "/usr/bin/rustdoc")
+            // Debian 12's cargo cannot clone with the libgit2 that it is linked to.
+            .env("CARGO_NET_GIT_FETCH_WITH_CLI", "true")
             .env_remove("RUSTUP_TOOLCHAIN")
             .env_remove("RUSTUP_HOME")
             .env_remove("LD_LIBRARY_PATH");
