@@ -81,12 +81,21 @@ impl Builder {
             Model::Kmdf => self.toolchain.cargo(subcommand, &self.work),
             Model::Umdf => self.toolchain.cargo(subcommand, &self.work.join(model)),
         };
-        for (key, value) in settings {
-            command.arg("--config").arg(format!("{key}={value}"));
+        let configure = |cargo: &mut Command| {
+            for (key, value) in &settings {
+                cargo.arg("--config").arg(format!("{key}={value}"));
+            }
+            cargo
+                .args(["-Zlockfile-path", "--manifest-path"])
+                .arg(manifest);
+        };
+        if let Some(mut fetch) = self.toolchain.fetcher() {
+            configure(&mut fetch);
+            run(&mut fetch)?;
         }
+        configure(&mut command);
         command
-            .args(["-Zlockfile-path", "--release", "--manifest-path"])
-            .arg(manifest)
+            .arg("--release")
             .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static")
             .env("NO_WDK_MODEL", model)
             .env("NO_WDK_LIBRARIES", &self.libraries);
@@ -137,7 +146,14 @@ impl Builder {
         let mut hasher = DefaultHasher::new();
         workspace.hash(&mut hasher);
         let copy = (self.work).join(format!("locks/{:x}/Cargo.lock", hasher.finish()));
-        let original = fs::read(workspace.join("Cargo.lock")).unwrap_or_default();
+        let mut original = fs::read_to_string(workspace.join("Cargo.lock")).unwrap_or_default();
+        // A lock from before wdk-build 0.6 would hold back wdk crates that need the real one.
+        if !original
+            .replace('\r', "")
+            .contains("name = \"wdk-build\"\nversion = \"0.6.")
+        {
+            original.clear();
+        }
         if write_if_changed(&copy.with_file_name("original"), &original)? {
             fs::write(&copy, original)?;
         }

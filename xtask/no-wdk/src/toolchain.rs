@@ -98,6 +98,17 @@ impl Toolchain {
         command
     }
 
+    /// A `cargo fetch` to run before a build, if this toolchain cannot get git dependencies itself.
+    /// Debian 12's cargo cannot: it is linked to a libgit2 that it does not work with.
+    pub(crate) fn fetcher(&self) -> Option<Command> {
+        (self.source == Source::Debian).then(|| {
+            let mut command = Command::new(tool("CARGO", "cargo"));
+            command.args(["fetch", "--quiet", "--target", self.target.triple()]);
+            command.env("RUSTC_BOOTSTRAP", "1");
+            command
+        })
+    }
+
     fn debian_cargo(&self, subcommand: &str, work: &Path) -> Command {
         // `cargo clippy` would find rustup's clippy first, which belongs to another rustc.
         let mut command = Command::new(match subcommand {
@@ -110,8 +121,6 @@ impl Toolchain {
             .env("CARGO", "/usr/bin/cargo")
             .env("RUSTC", "/usr/bin/rustc")
             .env("RUSTDOC", "/usr/bin/rustdoc")
-            // Debian 12's cargo cannot clone with the libgit2 that it is linked to.
-            .env("CARGO_NET_GIT_FETCH_WITH_CLI", "true")
             .env_remove("RUSTUP_TOOLCHAIN")
             .env_remove("RUSTUP_HOME")
             .env_remove("LD_LIBRARY_PATH");
