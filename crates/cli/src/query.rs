@@ -53,3 +53,25 @@ pub fn mismatch(driver: &str) -> anyhow::Error {
          from one build, and on Windows run its `readaheadctl install` again"
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_driver_of_another_version_is_named_with_the_remedy() {
+        for status in [Status::REVISION_MISMATCH, Status::BUFFER_TOO_SMALL] {
+            let reply = Completion {
+                status,
+                transferred: 0,
+                data: Vec::new(),
+            };
+            let message = accepted("the filter", reply).unwrap_err().to_string();
+            assert!(
+                message.starts_with("version mismatch: the filter"),
+                "{message}"
+            );
+            assert!(message.contains("readaheadctl install"), "{message}");
+        }
+    }
+}
