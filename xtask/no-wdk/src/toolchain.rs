@@ -158,7 +158,7 @@ fn has_target(target: Target) -> bool {
 fn add_target(target: Target) -> Result<()> {
     let triple = target.triple();
     eprintln!("Installing with rustup: the {triple} target");
-    // Its complaint is kept for the error, since a caller with a fallback has no use for it.
+    // Captured, so that rustup's complaint is shown only when there is no fallback.
     output(Command::new("rustup").args(["target", "add", triple]))
         .map(drop)
         .with_context(|| format!("rustup cannot add {triple}"))

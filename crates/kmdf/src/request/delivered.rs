@@ -185,7 +185,7 @@ impl<'d, K> Request<'d, Delivered<K>, Formatted> {
         let mut options = options(WDF_REQUEST_SEND_OPTION_SYNCHRONOUS);
         // SAFETY: the request is formatted, and is ours again when the call returns.
         let sent = unsafe { send(self.raw(), self.state.0.raw(), &mut options) };
-        // A synchronous send also returns FALSE for a request that went down and failed there.
+        // TRUE says only that the request went down, not how it ended.
         let status = match sent {
             // SAFETY: the request is ours.
             Ok(()) => Status(unsafe { wdf!(WdfRequestGetStatus, self.raw()) }),
