@@ -22,11 +22,71 @@ pub const FRAMING: Setting = Setting::new("Framing", 0, 0, 1);
 /// How often a write that the device refuses as busy is sent again.
 pub const WRITE_RETRIES: Setting = Setting::new("WriteRetries", 0, 0, 16);
 
-/// Every setting, in the order of the bits of [`Replaced`].
+/// Which contract the device has with its clients: a [`Profile`].
+pub const PROFILE: Setting = Setting::new("Profile", 0, 0, 3);
+
+/// The settings that make up [`Settings`].
 pub const SETTINGS: [Setting; 5] = [POOL_SIZE, READ_SIZE, BUFFER_SIZE, FRAMING, WRITE_RETRIES];
 
-/// The most that `PoolSize` times `ReadSize`, plus `BufferSize`, may come to.
+/// Every setting, in the order of the bits of [`Replaced`].
+pub const ALL_SETTINGS: &[Setting] = &[
+    POOL_SIZE,
+    READ_SIZE,
+    BUFFER_SIZE,
+    FRAMING,
+    WRITE_RETRIES,
+    PROFILE,
+];
+
+/// The words for a setting's values 0, 1 and so on. Empty for a number.
+pub fn words(setting: Setting) -> &'static [&'static str] {
+    match setting {
+        FRAMING => &["bytes", "messages"],
+        PROFILE => &["auto", "stream", "serial", "hid"],
+        _ => &[],
+    }
+}
+
+/// The most that `PoolSize` times `ReadSize`, plus `BufferSize`, may come to. On a buffered device
+/// the framework has its own copy of each read's memory, which makes at most twice this.
 pub const MEMORY_LIMIT: u64 = 128 * MIB as u64;
+
+/// The contract that a device has with its clients, which the filter must keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Profile {
+    /// [`Profile::Serial`] on `FILE_DEVICE_SERIAL_PORT`, and otherwise [`Profile::Stream`].
+    Auto = 0,
+    /// A read returns when there is some data.
+    Stream = 1,
+    /// A COM port: time-outs, comm status and wait masks.
+    Serial = 2,
+    /// A HID collection: whole reports of `ReadSize` bytes.
+    Hid = 3,
+}
+
+impl Profile {
+    /// The profile that has this number.
+    pub fn from_number(number: u64) -> Option<Self> {
+        let all = [Self::Auto, Self::Stream, Self::Serial, Self::Hid];
+        all.into_iter().find(|profile| *profile as u64 == number)
+    }
+
+    /// Its word in [`words`].
+    pub fn word(self) -> &'static str {
+        words(PROFILE).get(self as usize).unwrap_or(&"")
+    }
+
+    /// What `stored` stands for. If it is unusable, that is [`Profile::Auto`], and the setting is
+    /// added to `replaced`.
+    pub fn resolve(stored: Stored, replaced: &mut Replaced) -> Self {
+        let accepted = PROFILE.accept(stored);
+        if accepted.is_none() {
+            replaced.0 |= Replaced::PROFILE;
+        }
+        (accepted.and_then(|number| Self::from_number(number.into()))).unwrap_or(Self::Auto)
+    }
+}
 
 /// Whether the client sees where one lower read ended and the next began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,10 +104,11 @@ pub struct Replaced(pub u64);
 impl Replaced {
     const POOL_SIZE: u64 = 1 << 0;
     const BUFFER_SIZE: u64 = 1 << 2;
+    const PROFILE: u64 = 1 << 5;
 
     /// The settings whose bits are set.
     pub fn settings(self) -> impl Iterator<Item = Setting> {
-        let numbered = SETTINGS.into_iter().enumerate();
+        let numbered = ALL_SETTINGS.iter().copied().enumerate();
         numbered.filter_map(move |(bit, setting)| (self.0 >> bit & 1 == 1).then_some(setting))
     }
 }

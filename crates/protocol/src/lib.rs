@@ -7,4 +7,5 @@ pub mod control;
 pub mod filter;
 pub mod selftest;
 pub mod setting;
+pub mod status;
 pub mod testdev;
