@@ -1,20 +1,16 @@
 //! What the scenarios in `tests/` share. They run against the files that `cargo xtask test` builds.
 
+#[path = "../../xtask/src/checkout.rs"]
+mod checkout;
 pub mod explore;
 mod lower;
 pub mod rig;
 
 use std::env::consts::EXE_SUFFIX;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+pub use checkout::root as workspace;
 pub use lower::{Arrival, Lower};
-
-/// The root of the checkout.
-pub fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
-        .expect("the tests are a folder of the workspace")
-}
 
 /// The variable that names another build of the filter, such as one with a planted fault.
 pub const OTHER_FILTER: &str = "READAHEAD_FILTER";
@@ -37,6 +33,20 @@ pub fn readaheadctl() -> PathBuf {
 /// A test or example driver, by its file's stem.
 pub fn test_driver(name: &str) -> PathBuf {
     built(&format!("test-drivers/{name}.sys"))
+}
+
+/// A program of this package, such as `soak`, which cargo builds along with the running test.
+pub fn program(name: &str) -> PathBuf {
+    let test = std::env::current_exe().expect("the test has a path");
+    let profile = test.ancestors().nth(2).expect("a test is in `deps`");
+    profile.join(format!("{name}{EXE_SUFFIX}"))
+}
+
+/// A folder under `target/` for files that a test keeps between runs.
+pub fn kept_files() -> PathBuf {
+    let folder = workspace().join("target/tmp");
+    std::fs::create_dir_all(&folder).expect("the target folder can be written to");
+    folder
 }
 
 fn built(file: &str) -> PathBuf {

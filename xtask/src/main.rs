@@ -2,6 +2,7 @@
 
 mod build;
 mod check;
+mod checkout;
 mod demo;
 mod dist;
 mod mutants;

@@ -1,17 +1,13 @@
 //! Where things are in the checkout, and cargo set up for each side of it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
 use cargo_metadata::{MetadataCommand, Package};
 use no_wdk::{Builder, Model};
 
-pub fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
-        .expect("xtask is a folder of the workspace")
-}
+pub use crate::checkout::root;
 
 pub fn manifest() -> PathBuf {
     root().join("Cargo.toml")
