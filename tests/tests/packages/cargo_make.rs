@@ -122,7 +122,7 @@ fn the_root_packages_both_drivers_and_builds_nothing_else() {
         assert!(package.join("WDRLocalTestCert.cer").is_file());
         assert_eq!(
             checkout.calls("stampinf")[index],
-            format!("-f OUT/{name}.inf -d * -a amd64 -c {name}.cat -v * -k 1.33")
+            format!("-f OUT/{name}.inf -d * -a amd64 -c {name}.cat -v * -k 1.31")
         );
         assert_eq!(
             checkout.calls("infverif")[index],

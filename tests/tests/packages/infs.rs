@@ -103,10 +103,10 @@ fn package_image_catalog_and_service_share_one_name() {
 
 #[test]
 fn both_match_the_test_device_on_the_first_windows_with_our_kmdf() {
-    assert!(manifest(".").contains("target-kmdf-version-minor = 33\n"));
+    assert!(manifest(".").contains("target-kmdf-version-minor = 31\n"));
     for inx in [FILTER, TESTDEV].map(Inx::of) {
         let manufacturer = inx.fields("Manufacturer", "%Provider%");
-        assert_eq!(manufacturer[1..], ["NT$ARCH$.10.0...20348"]);
+        assert_eq!(manufacturer[1..], ["NT$ARCH$.10.0...19041"]);
         assert_eq!(inx.model()[1..], [testdev::HARDWARE_ID]);
         assert_eq!(inx.value("Version", "PnpLockdown"), "1");
     }

@@ -5,3 +5,5 @@ mod archive;
 mod cargo_make;
 mod dry_run;
 mod infs;
+mod kmdf_versions;
+mod moved;

@@ -42,7 +42,8 @@ elif calls validate_command_line_args; then
   forward "CARGO_MAKE_CRATE_TARGET_TRIPLE=$TRIPLE" \
     "WDK_BUILD_OUTPUT_DIRECTORY=$CARGO_MAKE_CRATE_CUSTOM_TRIPLE_TARGET_DIRECTORY/out"
 elif calls to_map_with_prefix; then
-  forward $model-DRIVER_TYPE=KMDF $model-KMDF_VERSION_MAJOR=1 $model-TARGET_KMDF_VERSION_MINOR=33
+  minor=$(sed -n 's/^target-kmdf-version-minor = //p' "$CARGO_MAKE_WORKSPACE_WORKING_DIRECTORY/Cargo.toml")
+  forward $model-DRIVER_TYPE=KMDF $model-KMDF_VERSION_MAJOR=1 "$model-TARGET_KMDF_VERSION_MINOR=$minor"
 elif calls package_driver_flow_condition_script; then
   grep -q '^\[package.metadata.wdk\]' Cargo.toml
 elif calls condition_script; then

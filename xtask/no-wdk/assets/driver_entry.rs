@@ -10,6 +10,8 @@
 use core::ffi::c_void;
 use core::ptr::{null, null_mut};
 
+const MINOR_VERSION: u32 = include!("minor_version");
+/// The same in KMDF 1.31 and 1.33.
 const FUNCTION_COUNT: u32 = 458;
 const PATH_CAPACITY: usize = 260;
 const STATUS_NAME_TOO_LONG: i32 = 0xC000_0106_u32 as i32;
@@ -60,6 +62,7 @@ unsafe extern "system" {
     ) -> i32;
 }
 
+/// Named as the bindings name it, whichever version the image asks for.
 #[unsafe(no_mangle)]
 static mut WdfFunctions_01033: *const c_void = null();
 #[unsafe(no_mangle)]
@@ -86,7 +89,7 @@ static COMPONENT: [u16; 12] = {
 static mut BIND_INFO: BindInfo = BindInfo {
     size: size_of::<BindInfo>() as u32,
     component: COMPONENT.as_ptr(),
-    version: [1, 33, 0],
+    version: [1, MINOR_VERSION, 0],
     function_count: FUNCTION_COUNT,
     function_table: &raw mut WdfFunctions_01033,
     module: null_mut(),

@@ -11,7 +11,7 @@ use crate::system::write_if_changed;
 /// The framework that a crate is compiled for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
-    /// KMDF 1.33.
+    /// KMDF 1.31 or 1.33, as the workspace's manifest says.
     Kmdf,
     /// UMDF 2.33, good for type-checking only: KMDF's declarations, less the kernel's functions
     /// and the framework functions that UMDF lacks.

@@ -1,17 +1,16 @@
 //! Runs cargo on a driver crate with the WDK's parts replaced.
 
-use std::ffi::OsString;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use cargo_metadata::{Message, MetadataCommand};
+use cargo_metadata::{Message, Metadata, MetadataCommand};
 use serde_json::json;
 
 use crate::bindings::{self, Model};
-use crate::libraries;
+use crate::libraries::{self, KmdfVersion};
 use crate::system::{run, write_if_changed};
 use crate::toolchain::{Target, Toolchain, rust_lld};
 
@@ -22,18 +21,19 @@ pub struct Builder {
     model: Model,
     toolchain: Toolchain,
     bindings: PathBuf,
-    libraries: OsString,
+    imports: Vec<PathBuf>,
 }
 
 impl Builder {
     /// Installs a compiler if none is here, and fills `work`, which may be kept between builds.
     pub fn set_up(work: &Path, model: Model) -> Result<Self> {
         let work = std::path::absolute(work)?;
+        discard_if_moved(&work)?;
         let toolchain = Toolchain::set_up(Target::Kernel)?;
         let bindings = bindings::prepare(&work, model)?;
-        let libraries = match model {
-            Model::Kmdf => env::join_paths(libraries::prepare(&work, &bindings, &toolchain)?)?,
-            Model::Umdf => OsString::new(),
+        let imports = match model {
+            Model::Kmdf => libraries::imports(&work, &bindings)?,
+            Model::Umdf => Vec::new(),
         };
         write_if_changed(
             &work.join("wdk-build/lib.rs"),
@@ -51,12 +51,24 @@ impl Builder {
             model,
             toolchain,
             bindings,
-            libraries,
+            imports,
         })
     }
 
     /// `cargo SUBCOMMAND --release` for the kernel, on the crate or workspace of `manifest`.
     pub fn cargo(&self, subcommand: &str, manifest: &Path) -> Result<Command> {
+        let workspace = MetadataCommand::new()
+            .manifest_path(manifest)
+            .no_deps()
+            .exec()?;
+        let mut libraries = self.imports.clone();
+        if self.model == Model::Kmdf {
+            let version = kmdf_version(&workspace);
+            libraries.insert(
+                0,
+                libraries::entry_stub(&self.work, &self.toolchain, version)?,
+            );
+        }
         let triple = Target::Kernel.triple();
         let model = self.model.name();
         // wdk-sys says `links = "wdk"`, so this table takes the place of its build script.
@@ -72,7 +84,7 @@ impl Builder {
             ),
             (
                 "resolver.lockfile-path".into(),
-                json!(self.private_lock_file(manifest)?),
+                json!(self.private_lock_file(workspace.workspace_root.as_ref())?),
             ),
             ("profile.release.panic".into(), json!("abort")),
         ];
@@ -98,7 +110,7 @@ impl Builder {
             .arg("--release")
             .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static")
             .env("NO_WDK_MODEL", model)
-            .env("NO_WDK_LIBRARIES", &self.libraries);
+            .env("NO_WDK_LIBRARIES", env::join_paths(libraries)?);
         Ok(command)
     }
 
@@ -127,7 +139,7 @@ impl Builder {
         let deny = ["--", "--deny", "warnings"];
         run((self.toolchain.cargo("clippy", &self.work))
             .args(["--release", "--manifest-path"])
-            .arg(libraries::entry_stub_crate(&self.work)?)
+            .arg(libraries::entry_stub_crate(&self.work, KmdfVersion::V1_31)?)
             .env("CARGO_ENCODED_RUSTFLAGS", "")
             .args(deny))?;
         run(Command::new("cargo")
@@ -137,12 +149,7 @@ impl Builder {
     }
 
     /// Patching wdk-build rewrites the lock file, so cargo is given a copy of the workspace's.
-    fn private_lock_file(&self, manifest: &Path) -> Result<PathBuf> {
-        let workspace = MetadataCommand::new()
-            .manifest_path(manifest)
-            .no_deps()
-            .exec()?
-            .workspace_root;
+    fn private_lock_file(&self, workspace: &Path) -> Result<PathBuf> {
         let mut hasher = DefaultHasher::new();
         workspace.hash(&mut hasher);
         let copy = (self.work).join(format!("locks/{:x}/Cargo.lock", hasher.finish()));
@@ -159,6 +166,32 @@ impl Builder {
         }
         Ok(copy)
     }
+}
+
+/// The version that the workspace targets. Any but 1.31 gets 1.33, which the bindings are from.
+fn kmdf_version(workspace: &Metadata) -> KmdfVersion {
+    let of_packages = workspace.packages.iter().map(|package| &package.metadata);
+    let minor = (of_packages.chain([&workspace.workspace_metadata]))
+        .find_map(|table| table["wdk"]["driver-model"]["target-kmdf-version-minor"].as_u64());
+    match minor {
+        Some(31) => KmdfVersion::V1_31,
+        _ => KmdfVersion::V1_33,
+    }
+}
+
+/// wdk-macros has the path of its cache compiled in, and cargo does not rebuild it after a move.
+fn discard_if_moved(work: &Path) -> Result<()> {
+    fs::create_dir_all(work)?;
+    let record = work.join("location");
+    let location = fs::canonicalize(work)?.into_os_string();
+    if fs::read(&record).is_ok_and(|old| old != location.as_encoded_bytes()) {
+        for folder in ["rustup", "debian", Model::Umdf.name()].map(|name| work.join(name)) {
+            if folder.exists() {
+                fs::remove_dir_all(folder)?;
+            }
+        }
+    }
+    write_if_changed(&record, location.as_encoded_bytes()).map(drop)
 }
 
 /// Runs a cargo build, and returns the files for the kernel whose names end in `suffix`.
@@ -180,4 +213,23 @@ pub(crate) fn built_files(cargo: &mut Command, suffix: &str) -> Result<Vec<PathB
         }
     }
     Ok(files.into_iter().map(PathBuf::from).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn builds_are_kept_until_their_folder_moves() {
+        let parent = tempfile::tempdir().unwrap();
+        let [old, new] = ["old", "new"].map(|name| parent.path().join(name));
+        discard_if_moved(&old).unwrap();
+        fs::create_dir(old.join("rustup")).unwrap();
+        discard_if_moved(&old).unwrap();
+        assert!(old.join("rustup").exists());
+
+        fs::rename(&old, &new).unwrap();
+        discard_if_moved(&new).unwrap();
+        assert!(!new.join("rustup").exists() && !old.exists());
+    }
 }

@@ -15,8 +15,15 @@ const RUNTIME: [&str; 7] = [
     "memcpy", "memmove", "memset", "memcmp", "strlen", "__chkstk", "DbgPrint",
 ];
 
-/// Makes the libraries under `work`, and returns their paths.
-pub(crate) fn prepare(work: &Path, bindings: &Path, toolchain: &Toolchain) -> Result<Vec<PathBuf>> {
+/// The version of KMDF that an image asks the loader for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum KmdfVersion {
+    V1_31 = 31,
+    V1_33 = 33,
+}
+
+/// Makes the import libraries under `work`, and returns their paths.
+pub(crate) fn imports(work: &Path, bindings: &Path) -> Result<Vec<PathBuf>> {
     let ntddk = fs::read_to_string(bindings.join("ntddk.rs"))?;
     let declared = ntddk
         .lines()
@@ -25,7 +32,6 @@ pub(crate) fn prepare(work: &Path, bindings: &Path, toolchain: &Toolchain) -> Re
     let (hal, kernel) = declared.chain(RUNTIME).partition(|name| is_in_hal(name));
     let loader = vec!["WdfVersionBind", "WdfVersionUnbind"];
     Ok(vec![
-        entry_stub(work, toolchain)?,
         import_library(work, "ntoskrnl.exe", kernel)?,
         import_library(work, "HAL.dll", hal)?,
         import_library(work, "WDFLDR.SYS", loader)?,
@@ -56,29 +62,38 @@ fn import_library(work: &Path, module: &str, mut exports: Vec<&str>) -> Result<P
 }
 
 /// Writes the stub's crate under `work`, and returns its manifest.
-pub(crate) fn entry_stub_crate(work: &Path) -> Result<PathBuf> {
-    let manifest = work.join("driver-entry/Cargo.toml");
+pub(crate) fn entry_stub_crate(work: &Path, version: KmdfVersion) -> Result<PathBuf> {
+    let minor = version as u32;
+    let manifest = work.join(format!("driver-entry/1.{minor}/Cargo.toml"));
+    write_if_changed(&manifest.with_file_name("minor_version"), minor.to_string())?;
     write_if_changed(
         &manifest.with_file_name("lib.rs"),
         include_str!("../assets/driver_entry.rs"),
     )?;
     write_if_changed(
         &manifest,
-        "package = { name = 'driver-entry', edition = '2024' }\n\
-         lib.path = 'lib.rs'\n\
-         profile.release = { panic = 'abort', codegen-units = 1 }\n\
-         [workspace]\n",
+        format!(
+            "package = {{ name = 'driver-entry', version = '1.{minor}.0', edition = '2024' }}\n\
+             lib.path = 'lib.rs'\n\
+             profile.release = {{ panic = 'abort', codegen-units = 1 }}\n\
+             [workspace]\n"
+        ),
     )?;
     Ok(manifest)
 }
 
-fn entry_stub(work: &Path, toolchain: &Toolchain) -> Result<PathBuf> {
+/// Builds the stub that binds to `version`, and returns the library.
+pub(crate) fn entry_stub(
+    work: &Path,
+    toolchain: &Toolchain,
+    version: KmdfVersion,
+) -> Result<PathBuf> {
     let mut cargo = toolchain.cargo("build", work);
     cargo
         .args(["--quiet", "--release", "--manifest-path"])
-        .arg(entry_stub_crate(work)?)
+        .arg(entry_stub_crate(work, version)?)
         .env("CARGO_ENCODED_RUSTFLAGS", "");
-    let library = work.join("lib/WdfDriverEntry.lib");
+    let library = work.join(format!("lib/1.{}/WdfDriverEntry.lib", version as u32));
     for archive in built_files(&mut cargo, "driver_entry.rlib")? {
         write_if_changed(&library, fs::read(archive)?)?;
     }
