@@ -1,0 +1,4 @@
+//! The drivers in `examples/`, in the simulator.
+
+mod minimal;
+mod support;
