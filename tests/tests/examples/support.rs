@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use kmdf_sim::{
-    Bottom, Config, Driver, Faults, Image, IoType, Schedule, Sim, Stack, StackConfig, Status,
+    Config, Driver, Faults, Image, IoType, Major, Schedule, Sim, Stack, StackConfig, Status,
 };
 use readahead_tests::{Lower, test_driver};
 
@@ -71,10 +71,7 @@ impl Example {
         let outcome = kmdf_sim::run(self.config.clone(), |sim| {
             let (driver, lower) = (sim.load(&self.image).unwrap(), Lower::default());
             driver.inject(self.faults);
-            let bottom = Bottom {
-                io: self.io,
-                ..lower.bottom()
-            };
+            let bottom = lower.bottom_with(self.io);
             let stack = sim.add_stack(StackConfig::new(&[driver]).bottom(bottom));
             let started = stack.start();
             assert!(started == Status::SUCCESS || !stack.has_device(driver));
@@ -120,7 +117,7 @@ impl Rig {
     /// with data, none or an error, and with or without a cancel routine.
     pub fn answer_reads_at_random(&self, data: &'static [u8]) {
         let sim = self.sim;
-        self.lower.on(kmdf_sim::Major::Read, move |irp| {
+        self.lower.on(Major::Read, move |irp| {
             let (status, data) = match sim.random(8) {
                 0 => (Status::IO_DEVICE_ERROR, &[][..]),
                 1 => (Status::SUCCESS, &[][..]),
