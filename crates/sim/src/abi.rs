@@ -245,6 +245,15 @@ pub fn table() -> &'static Table {
     })
 }
 
+/// The framework and kernel functions that a driver can call. Any other ends its run.
+pub fn modelled_functions() -> impl Iterator<Item = &'static str> {
+    // A name with a C++ scope is the framework's own, and no driver can import it.
+    let is_callable =
+        |(name, function): &&(&str, Option<Function>)| function.is_some() && !name.contains("::");
+    let names = table().0.iter().filter(is_callable).map(|(name, _)| *name);
+    names.chain(["__chkstk"])
+}
+
 impl Table {
     pub fn len(&self) -> usize {
         self.0.len()

@@ -48,6 +48,7 @@ callbacks! {
     EvtDeviceSelfManagedIoFlush EvtDeviceSelfManagedIoCleanup
     EvtDeviceSurpriseRemoval EvtDeviceQueryRemove EvtDeviceQueryStop
     EvtDeviceFileCreate EvtFileCleanup EvtFileClose
+    EvtDeviceWdmIrpPreprocess EvtDeviceWdmIrpDispatch
     EvtIoDefault EvtIoRead EvtIoWrite EvtIoDeviceControl EvtIoInternalDeviceControl
     EvtIoStop EvtIoResume EvtIoCanceledOnQueue EvtIoQueueState EvtRequestCancel
     EvtIoAllocateResourcesForReservedRequest EvtIoAllocateRequestResources

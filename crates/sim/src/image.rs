@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::mem::offset_of;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -28,6 +29,7 @@ pub(crate) struct Parsed {
     pub entry: usize,
     pub sections: Vec<(Range<usize>, Access)>,
     pub relocations: Vec<usize>,
+    pub security_cookie: Option<usize>,
     pub imports: Vec<Imported>,
     pub exports: Vec<(String, u64)>,
 }
@@ -147,12 +149,14 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Parsed, Reason> {
         entry: header.address_of_entry_point.get(LE) as usize,
         sections: Vec::new(),
         relocations: Vec::new(),
+        security_cookie: None,
         imports: Vec::new(),
         exports: Vec::new(),
     };
     image.place(0..header.size_of_headers.get(LE) as usize, Some(bytes))?;
     image.read_sections(&file)?;
     image.read_relocations(&file)?;
+    image.read_load_config(&file)?;
     image.read_imports(&file)?;
     for export in object::Object::exports(&file)? {
         let offset = export.address().wrapping_sub(image.preferred_base);
@@ -258,6 +262,22 @@ impl Parsed {
                 self.check_inside(offset..offset + 8)?;
                 self.relocations.push(offset);
             }
+        }
+        Ok(())
+    }
+
+    fn read_load_config(&mut self, file: &PeFile64<'_>) -> Result<(), Reason> {
+        const SECURITY_COOKIE: usize = offset_of!(pe::ImageLoadConfigDirectory64, security_cookie);
+        let Some(directory) = file.data_directory(pe::IMAGE_DIRECTORY_ENTRY_LOAD_CONFIG) else {
+            return Ok(());
+        };
+        let config = directory.data(file.data(), &file.section_table())?;
+        let field = config.get(SECURITY_COOKIE..).and_then(<[u8]>::first_chunk);
+        let address = field.map_or(0, |bytes| u64::from_le_bytes(*bytes));
+        if address != 0 {
+            let offset = address.wrapping_sub(self.preferred_base) as usize;
+            self.check_inside(offset..offset.saturating_add(8))?;
+            self.security_cookie = Some(offset);
         }
         Ok(())
     }

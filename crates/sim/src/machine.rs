@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::cell::Cell;
+use std::fmt;
 use std::panic::{self, AssertUnwindSafe};
 use std::ptr;
 use std::rc::Rc;
@@ -12,6 +13,8 @@ use crate::host::Handles;
 use crate::kernel::clock::Clock;
 use crate::kernel::cpu::Cpus;
 use crate::kernel::irp::IoManager;
+use crate::kernel::names::Names;
+use crate::kernel::node::DeviceMap;
 use crate::kernel::pool::Pool;
 use crate::kernel::sync::EventWaiters;
 use crate::kernel::thread::{self, Scheduler};
@@ -31,6 +34,8 @@ pub struct Machine {
     pub cpus: Cpus,
     pub pool: Pool,
     pub io: IoManager,
+    pub names: Names,
+    pub device_map: DeviceMap,
     pub event_waiters: EventWaiters,
     pub framework: Framework,
     pub handles: Handles,
@@ -53,13 +58,46 @@ pub fn machine() -> &'static Machine {
     running().expect("a simulator handle was used outside its run")
 }
 
+/// The host refused memory that the simulator itself needs, as it does under `ulimit -v`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OutOfMemory;
+
+impl fmt::Display for OutOfMemory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the simulator is out of memory: free some, or raise the process's limit")
+    }
+}
+
+impl std::error::Error for OutOfMemory {}
+
+/// Ends the run. It unwinds as a panic does, but prints nothing.
+pub fn out_of_memory() -> ! {
+    panic::resume_unwind(Box::new(OutOfMemory))
+}
+
 /// Boots a machine and runs `scenario` as its first thread, until that returns or the run dies.
 ///
 /// # Panics
 ///
-/// If `config.cpus` is not 1 to 4, if called inside another run, or if the scenario or one of its
-/// closures panics. The seed is printed first.
+/// If `config.cpus` is not 1 to 4, if called inside another run, if the host is out of memory, or
+/// if the scenario or one of its closures panics. The seed is printed first.
 pub fn run<T>(config: Config, scenario: impl FnOnce(Sim) -> T) -> Outcome<T> {
+    try_run(config, scenario).unwrap_or_else(|error| panic!("{error}"))
+}
+
+/// Like [`run`], but the host's lack of memory is an error and not a panic.
+pub fn try_run<T>(
+    config: Config,
+    scenario: impl FnOnce(Sim) -> T,
+) -> Result<Outcome<T>, OutOfMemory> {
+    panic::catch_unwind(AssertUnwindSafe(|| boot_and_run(config, scenario))).map_err(|payload| {
+        *payload
+            .downcast()
+            .unwrap_or_else(|other| panic::resume_unwind(other))
+    })
+}
+
+fn boot_and_run<T>(config: Config, scenario: impl FnOnce(Sim) -> T) -> Outcome<T> {
     assert!(
         (1..=4).contains(&config.cpus),
         "cpus must be 1 to 4, not {}",
@@ -82,7 +120,9 @@ pub fn run<T>(config: Config, scenario: impl FnOnce(Sim) -> T) -> Outcome<T> {
     let report = machine.report();
     drop(booted);
     if let Some(payload) = machine.host_panic.take() {
-        eprintln!("the scenario panicked; {report}");
+        if !payload.is::<OutOfMemory>() {
+            eprintln!("{}", report.ended_by("the scenario panicked"));
+        }
         panic::resume_unwind(payload);
     }
     Outcome { value, report }
@@ -114,6 +154,8 @@ impl Machine {
             cpus: Cpus::new(config.cpus),
             pool: Pool::default(),
             io: IoManager::default(),
+            names: Names::default(),
+            device_map: DeviceMap::default(),
             event_waiters: EventWaiters::default(),
             framework: Framework::default(),
             handles: Handles::new(config.seed),

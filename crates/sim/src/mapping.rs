@@ -6,11 +6,16 @@ use std::sync::Arc;
 use crate::Image;
 use crate::abi::{self, FunctionId};
 use crate::kernel::layout::{Field, write_bytes};
+use crate::machine::out_of_memory;
 use crate::platform::{Access, PAGE, Region};
 use crate::trampolines;
 
 const THUNK_SIZE: usize = 24;
 const CACHED_MAPPINGS: usize = 16;
+
+/// The kernel's loader replaces the linker's stack cookie, and the WDK's entry stub fails fast if
+/// that has not been done. Any other 48-bit value serves, and a fixed one keeps runs repeatable.
+const SECURITY_COOKIE: u64 = 0x5DF0_C00C_1E55;
 
 thread_local! {
     /// Mapping costs more than a short run, so mappings outlive their machine.
@@ -85,7 +90,7 @@ impl Mapping {
         let table = parsed.memory.len();
         let functions = abi::table().len();
         let extra = functions * 8 + (functions + parsed.imports.len()) * THUNK_SIZE;
-        let region = Region::new(table + extra).expect("no memory to map the image");
+        let region = Region::new(table + extra).unwrap_or_else(|| out_of_memory());
 
         let mut memory = parsed.memory.clone();
         memory.resize(table + functions * 8, 0);
@@ -95,6 +100,9 @@ impl Mapping {
             *pointer = u64::from_le_bytes(*pointer)
                 .wrapping_add(shift)
                 .to_le_bytes();
+        }
+        if let Some(offset) = parsed.security_cookie {
+            *pointer_at(&mut memory, offset) = SECURITY_COOKIE.to_le_bytes();
         }
         let bind = |memory: &mut Vec<u8>, slot: usize, id: FunctionId| {
             *pointer_at(memory, slot) = (region.start + memory.len() as u64).to_le_bytes();

@@ -75,30 +75,32 @@ impl Report {
             .iter()
             .any(|violation| violation.rule == rule)
     }
+
+    fn headline(&self, verdict: &str) -> String {
+        let Self { seed, elapsed, .. } = self;
+        format!("seed {seed}, {elapsed:?} of simulated time: {verdict}")
+    }
+
+    /// The text for a run that was not clean: the verdict, the findings and the last calls.
+    pub(crate) fn ended_by(&self, verdict: &str) -> String {
+        let mut lines = vec![self.headline(verdict)];
+        lines.extend(self.violations.iter().map(Violation::to_string));
+        for Break { call, message } in &self.breaks {
+            lines.push(format!("breakpoint in {call}: {message}"));
+        }
+        lines.push("last calls:".to_owned());
+        lines.extend(self.last_calls.iter().map(Event::to_string));
+        lines.join("\n")
+    }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "seed {}, {:?} of simulated time: ",
-            self.seed, self.elapsed
-        )?;
-        match &self.fatal {
-            Some(fatal) => write!(f, "{fatal}")?,
-            None if self.is_clean() => return write!(f, "clean"),
-            None => write!(f, "finished with findings")?,
-        }
-        for violation in &self.violations {
-            write!(f, "\n{violation}")?;
-        }
-        for Break { call, message } in &self.breaks {
-            write!(f, "\nbreakpoint in {call}: {message}")?;
-        }
-        write!(f, "\nlast calls:")?;
-        self.last_calls
-            .iter()
-            .try_for_each(|event| write!(f, "\n{event}"))
+        f.write_str(&match &self.fatal {
+            Some(fatal) => self.ended_by(&fatal.to_string()),
+            None if self.is_clean() => self.headline("clean"),
+            None => self.ended_by("finished with findings"),
+        })
     }
 }
 

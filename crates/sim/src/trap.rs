@@ -5,6 +5,8 @@ use std::cell::Cell;
 use corosensei::trap::{CoroutineTrapHandler, TrapHandlerRegs};
 
 use crate::cells::Counter;
+use crate::kernel::cpu;
+use crate::kernel::layout::Field;
 use crate::machine::{machine, running};
 use crate::verifier::{current_call, violation};
 use crate::{Fatal, Rule, boundary, module, trampolines};
@@ -30,6 +32,12 @@ pub enum Cause {
 pub enum Resume {
     Continue,
     StopStepping,
+    /// The instruction has been emulated: set one general register, and go on at `next`.
+    Load {
+        register: usize,
+        value: u64,
+        next: u64,
+    },
     /// Abandon the thread: load these registers, which lead back to the scheduler.
     Escape(TrapHandlerRegs),
     NotOurs,
@@ -84,12 +92,40 @@ pub fn handle(cause: Cause, rip: u64, rsp: u64) -> Resume {
                 return Resume::Continue;
             }
         }
+        Cause::Instruction if in_driver => {
+            if let Some(resume) = read_of_cr8(rip) {
+                // No step trap comes before the next instruction, so count it here.
+                traps
+                    .instructions
+                    .add(u64::from(!traps.instructions.is_zero()));
+                return resume;
+            }
+        }
         Cause::Access(_) | Cause::Instruction => {}
     }
     traps.fatal.set(Some(Trap { cause, rip, rsp }));
     // SAFETY: the handler belongs to the running coroutine, whose frames are abandoned like those
     // of every thread of a dead run.
     Resume::Escape(unsafe { escape.setup_trap_handler(|| ()) })
+}
+
+/// Emulates `mov reg, cr8`, which is what a C compiler makes of `KeGetCurrentIrql`.
+fn read_of_cr8(rip: u64) -> Option<Resume> {
+    // All of an image is readable, and so is the table that follows it.
+    let [
+        prefix @ (0x44 | 0x45 | 0x4C | 0x4D),
+        0x0F,
+        0x20,
+        operands @ 0xC0..=0xC7,
+    ] = Field::<[u8; 4]>::at(rip).get()
+    else {
+        return None;
+    };
+    Some(Resume::Load {
+        register: usize::from((prefix & 1) << 3 | operands & 7),
+        value: cpu::irql().into(),
+        next: rip + 4,
+    })
 }
 
 /// Ends the run for a trap, back on the scheduler's stack.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use crate::cells::Counter;
 use crate::kernel::irp::Buffer;
 use crate::kernel::layout::{self, DO_EXCLUSIVE, DeviceObject, IrpPtr};
-use crate::kernel::thread;
+use crate::kernel::{cpu, thread};
 use crate::{IoType, Major, Status};
 
 /// The device beneath a stack's drivers. PnP and power requests are answered for it.
@@ -21,7 +21,7 @@ pub struct Bottom {
     pub characteristics: u32,
     /// The I/O manager allows only one open file.
     pub exclusive: bool,
-    /// The name by which `WdfIoTargetOpen` finds the stack.
+    /// The name by which `WdfIoTargetOpen` and [`Sim::open`](crate::Sim::open) find the stack.
     pub name: Option<String>,
     /// Gets every IRP, and completes or keeps it. Without one, create, cleanup and close succeed
     /// and the rest fail.
@@ -60,7 +60,9 @@ impl Bottom {
             .set(self.io.device_flags() | if self.exclusive { DO_EXCLUSIVE } else { 0 });
         let handler = self.handler.unwrap_or_else(|| Rc::new(do_nothing));
         let arrivals = Counter::default();
-        device.set_dispatcher(move |irp| handler(Irp::arrived(irp, self.io, arrivals.add(1) - 1)));
+        device.set_dispatcher(move |irp| {
+            handler(Irp::arrived(irp, device.io_type(), arrivals.add(1) - 1));
+        });
         device
     }
 }
@@ -88,6 +90,8 @@ enum State {
 struct Arrival {
     irp: IrpPtr,
     sequence: u64,
+    thread: u32,
+    irql: u8,
     major: Major,
     control_code: u32,
     file: u64,
@@ -126,6 +130,8 @@ impl Irp {
         Self(Rc::new(Arrival {
             irp,
             sequence,
+            thread: thread::current().id,
+            irql: cpu::irql(),
             major,
             control_code: if major.is_control() {
                 location.control_code().get().0
@@ -182,6 +188,16 @@ impl Irp {
     /// Its place in the order of arrival, from zero.
     pub fn sequence(&self) -> u64 {
         self.0.sequence
+    }
+
+    /// The thread that it arrived on; see [`Sim::thread`](crate::Sim::thread).
+    pub fn thread(&self) -> u32 {
+        self.0.thread
+    }
+
+    /// The IRQL that it arrived at.
+    pub fn irql(&self) -> u8 {
+        self.0.irql
     }
 
     /// The IRP's address.

@@ -70,6 +70,22 @@ impl Request {
         Self::new(Major::InternalDeviceControl, code, input, output_len)
     }
 
+    /// A create sent by hand, as a driver above might: with no file object through
+    /// [`Stack::submit`](crate::Stack::submit), or with an open one through [`File::submit`].
+    pub fn create() -> Self {
+        Self::new(Major::Create, 0, &[], 0)
+    }
+
+    /// A cleanup sent by hand. The handle stays open.
+    pub fn cleanup() -> Self {
+        Self::new(Major::Cleanup, 0, &[], 0)
+    }
+
+    /// A close sent by hand. The `FILE_OBJECT` lives on, whoever holds references to it.
+    pub fn close() -> Self {
+        Self::new(Major::Close, 0, &[], 0)
+    }
+
     /// An IRP with this major function and no parameters.
     pub fn other(major: u8) -> Self {
         Self::new(Major::from_code(major), 0, &[], 0)

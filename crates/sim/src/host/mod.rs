@@ -11,8 +11,7 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::rc::Rc;
 
-use crate::cells::List;
-use crate::kernel::node::Node;
+use crate::cells::{Counter, List};
 use crate::kernel::policy::Rng;
 
 /// Makes a handle `!Send`: it means something only on the host thread of its run.
@@ -21,6 +20,7 @@ type ThisThread = PhantomData<*const ()>;
 /// What the scenario's `Copy` handles stand for.
 pub struct Handles {
     stacks: List<Rc<stack::StackState>>,
+    last_stack: Counter,
     files: List<Rc<open_file::OpenFile>>,
     live_files: List<Rc<open_file::OpenFile>>,
     signals: List<Rc<Cell<bool>>>,
@@ -32,22 +32,12 @@ impl Handles {
     pub fn new(seed: u64) -> Self {
         Self {
             stacks: List::default(),
+            last_stack: Counter::default(),
             files: List::default(),
             live_files: List::default(),
             signals: List::default(),
             rng: Rng::new(!seed),
         }
-    }
-
-    pub fn node_named(&self, name: &str) -> Option<Rc<Node>> {
-        let has_name = |node: &Node| {
-            node.name
-                .as_ref()
-                .is_some_and(|own| own.eq_ignore_ascii_case(name))
-        };
-        self.stacks
-            .find(|stack| has_name(&stack.node))
-            .map(|stack| stack.node.clone())
     }
 }
 

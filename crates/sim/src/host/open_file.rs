@@ -136,6 +136,9 @@ pub fn register(table: &mut Table) {
 }
 
 fn file_at(object: u64) -> Option<Rc<OpenFile>> {
+    if object == 0 {
+        violation(Rule::InvalidParameter, "the object is null").fault(0);
+    }
     let file = machine()
         .handles
         .live_files

@@ -5,12 +5,14 @@ use std::marker::PhantomData;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::open_file::OpenFile;
 use super::{ThisThread, add, look_up};
 use crate::cells::Slot;
+use crate::kernel::security::Caller;
 use crate::kernel::thread::{self, Reason, Thread};
 use crate::kernel::{cpu, layout};
 use crate::machine::machine;
-use crate::{Driver, Event, Image, Io, Report, Stack, StackConfig, Status};
+use crate::{Driver, Event, File, Image, Io, RegistryValue, Report, Stack, StackConfig, Status};
 
 /// The running machine. Every duration it takes or gives is simulated time.
 #[derive(Clone, Copy, Debug)]
@@ -33,7 +35,35 @@ impl Sim {
 
     /// Builds a device stack, from the bottom up. It is not started.
     pub fn add_stack(self, config: StackConfig) -> Stack {
-        Stack::add(config)
+        Stack::add(config, |_| ())
+    }
+
+    /// Like [`add_stack`](Self::add_stack), for a device with this instance ID.
+    pub fn add_stack_as(self, instance_id: &str, config: StackConfig) -> Stack {
+        Stack::add(config, |node| {
+            node.instance_id.replace(instance_id.to_owned());
+        })
+    }
+
+    /// Opens a device by its name or a symbolic link, such as `\\.\COM3`, as an administrator.
+    pub fn open(self, name: impl AsRef<str>) -> Result<File, Status> {
+        open_as(name.as_ref(), Caller::Administrator)
+    }
+
+    /// Like [`open`](Self::open), for a standard user. It fails with `STATUS_ACCESS_DENIED` unless
+    /// the device's SDDL grants such a user some right.
+    pub fn open_as_user(self, name: impl AsRef<str>) -> Result<File, Status> {
+        open_as(name.as_ref(), Caller::User)
+    }
+
+    /// The symbolic links that drivers have created, as they spelt them, oldest first.
+    pub fn symbolic_links(self) -> Vec<String> {
+        machine().names.links()
+    }
+
+    /// The values of a key under `HKLM\HARDWARE\DEVICEMAP`, such as `SERIALCOMM`.
+    pub fn device_map(self, key: &str) -> Vec<(String, RegistryValue)> {
+        machine().device_map.key(key).to_vec()
     }
 
     /// Starts another simulated thread, at `PASSIVE_LEVEL`.
@@ -73,6 +103,24 @@ impl Sim {
         } else {
             cpu::dpc_after(delay, routine);
         }
+    }
+
+    /// Gives the machine a clock interrupt, such as [`CLOCK_TICK`](crate::CLOCK_TICK); zero, the
+    /// default, takes it away. From now on drivers' ordinary timers, send time-outs and timed waits
+    /// fall due at the next multiple of `tick`, and `KeQueryUnbiasedInterruptTime` moves in ticks.
+    /// High-resolution timers, the precise clocks and the scenario's own delays stay exact.
+    pub fn set_clock_tick(self, tick: Duration) {
+        machine().clock.tick.set(tick);
+    }
+
+    /// Like [`dpc_after`](Self::dpc_after), but as late as a driver's ordinary timer would be.
+    pub fn timer_after(self, delay: Duration, routine: impl FnOnce() + 'static) {
+        cpu::dpc_after(machine().clock.to_next_tick(delay), routine);
+    }
+
+    /// This thread's number, as in [`Event::thread`] and [`Irp::thread`](crate::Irp::thread).
+    pub fn thread(self) -> u32 {
+        thread::current().id
     }
 
     /// Runs `body` at another IRQL.
@@ -130,6 +178,10 @@ impl Sim {
     pub fn write_memory(self, address: u64, bytes: &[u8]) {
         layout::write_bytes(address, bytes);
     }
+}
+
+fn open_as(name: &str, caller: Caller) -> Result<File, Status> {
+    OpenFile::open(&machine().names.resolve(name, caller)?).map(File::new)
 }
 
 /// A thread from [`Sim::spawn`].

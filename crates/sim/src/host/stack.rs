@@ -9,12 +9,13 @@ use super::open_file::OpenFile;
 use super::{ThisThread, add, look_up};
 use crate::cells::List;
 use crate::kernel::node::{Node, NodeState};
+use crate::kernel::security::Security;
 use crate::kernel::thread;
 use crate::machine::machine;
 use crate::status::NtResult;
 use crate::wdf::device::{Device, add_device};
 use crate::wdf::pnp;
-use crate::{Bottom, Driver, File, Io, PnpEvent, RegistryValue, Request, Status};
+use crate::{Bottom, Driver, File, Io, IoType, PnpEvent, RegistryValue, Request, Status};
 
 /// What a device stack is made of.
 #[derive(Clone, Default)]
@@ -119,6 +120,7 @@ impl StackState {
             _ = self.send(PnpEvent::Remove);
             self.devices.clear();
             self.node.bottom.delete();
+            machine().names.remove_device(&self.node.name, &self.node);
         }
     }
 }
@@ -131,12 +133,16 @@ impl StackState {
 pub struct Stack(usize, ThisThread);
 
 impl Stack {
-    pub(super) fn add(config: StackConfig) -> Self {
+    pub(super) fn add(config: StackConfig, prepare: impl FnOnce(&Node)) -> Self {
+        let (names, number) = (&machine().names, machine().handles.last_stack.add(1) - 1);
         let node = Rc::new(Node {
-            name: config.bottom.name.clone(),
+            name: (config.bottom.name.clone()).unwrap_or_else(|| names.generate()),
+            instance_id: format!(r"ROOT\SIMULATED\{number:04}").into(),
             bottom: config.bottom.create(),
             ..Node::default()
         });
+        names.add_device(&node.name, &node, Security::EVERYONE);
+        prepare(&node);
         for (name, value) in config.registry {
             node.registry.set(&name, value);
         }
@@ -193,6 +199,23 @@ impl Stack {
     /// Has the bottom device fail the next start.
     pub fn fail_next_start(self, status: Status) {
         self.state().node.next_start_fails.set(Some(status));
+    }
+
+    /// Has the bottom device take this I/O type when it starts, as a HID collection does. Until
+    /// then it has its [`Bottom`]'s.
+    pub fn set_io_at_start(self, io: IoType) {
+        self.state().node.io_at_start.set(Some(io));
+    }
+
+    /// Its device instance ID. Each stack starts with one of its own.
+    pub fn instance_id(self) -> String {
+        self.state().node.instance_id.borrow().clone()
+    }
+
+    /// Changes its device instance ID. A driver that reads it in `EvtDriverDeviceAdd` has done so
+    /// already: see [`Sim::add_stack_as`](crate::Sim::add_stack_as).
+    pub fn set_instance_id(self, id: &str) {
+        self.state().node.instance_id.replace(id.to_owned());
     }
 
     /// The system sleeps, and the stack goes to D3.

@@ -6,6 +6,9 @@ use std::time::Duration;
 
 use crate::cells::Counter;
 
+/// The period of Windows's clock interrupt, unless a program has asked for a shorter one.
+pub const CLOCK_TICK: Duration = Duration::from_micros(15_625);
+
 /// Interrupt time, in units of 100 ns, when a run begins: a machine that has been up a while.
 const BOOT_TICKS: u64 = 600_000_000;
 
@@ -21,6 +24,8 @@ pub struct TimerId {
 #[derive(Default)]
 pub struct Clock {
     now: Cell<Duration>,
+    /// The period of the clock interrupt. With zero, every timer is exact.
+    pub tick: Cell<Duration>,
     timers: RefCell<BTreeMap<TimerId, Box<dyn FnOnce()>>>,
     serial: Counter,
 }
@@ -36,6 +41,32 @@ impl Clock {
 
     pub fn interrupt_ticks(&self) -> u64 {
         BOOT_TICKS + (self.now().as_nanos() / 100) as u64
+    }
+
+    /// The interrupt time as the last clock interrupt left it.
+    pub fn coarse_interrupt_ticks(&self) -> u64 {
+        BOOT_TICKS + ((self.now() - self.past_tick(self.now())).as_nanos() / 100) as u64
+    }
+
+    fn past_tick(&self, time: Duration) -> Duration {
+        let nanoseconds = time.as_nanos().checked_rem(self.tick.get().as_nanos());
+        Duration::from_nanos(nanoseconds.unwrap_or(0) as u64)
+    }
+
+    /// Lengthens `delay` so that it ends on a clock interrupt, as an ordinary timer does.
+    pub fn to_next_tick(&self, delay: Duration) -> Duration {
+        match self.past_tick(self.after(delay)) {
+            Duration::ZERO => delay,
+            past => delay.saturating_add(self.tick.get() - past),
+        }
+    }
+
+    /// How long a wait with this time-out can last. With zero it only polls.
+    pub fn wait_limit(&self, timeout: i64) -> Duration {
+        match timeout {
+            0 => Duration::ZERO,
+            _ => self.to_next_tick(self.delay(timeout)),
+        }
     }
 
     pub fn system_ticks(&self) -> u64 {

@@ -102,6 +102,7 @@ fn intrinsics(table: &mut Table) {
     table.insert("strlen", HIGH, Class::Intrinsic, length_of::<u8>);
     table.insert("wcslen", HIGH, Class::Intrinsic, length_of::<u16>);
     table.insert("KeGetCurrentIrql", HIGH, Class::Intrinsic, cpu::irql);
+    table.add("RtlCopyUnicodeString", HIGH, copy_string);
     table.add(
         "RtlInitUnicodeString",
         DISPATCH,
@@ -116,6 +117,20 @@ fn intrinsics(table: &mut Table) {
             string.buffer().set(text);
         },
     );
+}
+
+/// Copies as much as fits, and a terminator if there is room for one.
+fn copy_string(to: UnicodeString, from: Option<UnicodeString>) {
+    let Some(from) = from else {
+        return to.length().set(0);
+    };
+    let (buffer, capacity) = (to.buffer().get(), to.capacity().get());
+    let length = from.length().get().min(capacity);
+    layout::copy(buffer, from.buffer().get(), length.into());
+    to.length().set(length);
+    if capacity - length >= 2 {
+        Field::<u16>::at(buffer + u64::from(length)).set(0);
+    }
 }
 
 fn memory(table: &mut Table) {
@@ -226,7 +241,7 @@ fn processor(table: &mut Table) {
 
 fn waiting(table: &mut Table) {
     table.add("KeQueryUnbiasedInterruptTime", HIGH, || {
-        machine().clock.interrupt_ticks()
+        machine().clock.coarse_interrupt_ticks()
     });
     table.add(
         "KeQueryUnbiasedInterruptTimePrecise",
@@ -251,7 +266,7 @@ fn waiting(table: &mut Table) {
         "KeDelayExecutionThread",
         APC,
         |_mode: u8, _alertable: bool, interval: Field<i64>| {
-            thread::sleep(machine().clock.delay(interval.get()));
+            thread::sleep(machine().clock.wait_limit(interval.get()));
             Status::SUCCESS
         },
     );
@@ -285,7 +300,7 @@ fn wait_for_event(
     }
     let was_set = event.wait(
         "an event",
-        timeout.map(|timeout| machine().clock.delay(timeout)),
+        timeout.map(|timeout| machine().clock.wait_limit(timeout)),
     );
     if was_set {
         Status::SUCCESS

@@ -249,13 +249,16 @@ impl IrpPtr {
             violation(Rule::InvalidParameter, "this is no device object").fault(device.0)
         });
         self.packet();
-        self.push_location();
-        let location = self.current();
-        location.device().set(device);
-        location
-            .control()
-            .set(location.control().get() | SL_PENDING_RETURNED);
+        self.enter_next_location();
+        self.current().device().set(device);
         dispatch(self);
+    }
+
+    /// Makes the next stack location the current one, and marks it pending.
+    pub fn enter_next_location(self) {
+        self.push_location();
+        let control = self.current().control();
+        control.set(control.get() | SL_PENDING_RETURNED);
     }
 
     /// Hands the IRP to the device below as it is.

@@ -9,6 +9,7 @@ use std::ptr;
 use crate::abi::{Arg, non_null};
 use crate::boundary::Routine;
 use crate::machine::die;
+use crate::status::NtResult;
 use crate::verifier::current_call;
 use crate::{Fatal, Status};
 
@@ -174,6 +175,11 @@ impl DeviceObject {
             _ => IoType::Neither,
         }
     }
+
+    pub fn set_io_type(self, io_type: IoType) {
+        let others = self.flags().get() & !(DO_BUFFERED_IO | DO_DIRECT_IO);
+        self.flags().set(others | io_type.device_flags());
+    }
 }
 
 impl Mdl {
@@ -206,6 +212,16 @@ impl UnicodeString {
         String::from_utf16_lossy(&units)
     }
 
+    /// The text, after the checks of `FxValidateUnicodeString`.
+    pub fn validated(self) -> NtResult<String> {
+        let (length, capacity) = (self.length().get(), self.capacity().get());
+        let is_valid = (length | capacity) & 1 == 0
+            && length <= capacity
+            && (capacity == 0 || self.buffer().get() != 0);
+        Status::INVALID_PARAMETER.unless(is_valid)?;
+        Ok(self.text())
+    }
+
     /// Points it at a new copy of `text`, which lasts as long as the machine.
     pub fn assign(self, text: &str) {
         let bytes: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -215,6 +231,12 @@ impl UnicodeString {
         self.length().set(bytes.len() as u16);
         self.capacity().set(bytes.len() as u16 + 2);
     }
+}
+
+/// `text` in UTF-16, with a terminator.
+pub fn wide_bytes(text: &str) -> Vec<u8> {
+    let units = text.encode_utf16().chain([0]);
+    units.flat_map(u16::to_le_bytes).collect()
 }
 
 /// An I/O control code.

@@ -1,12 +1,12 @@
 //! A device node: what the PnP manager knows of one stack of devices.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::layout::DeviceObject;
 use crate::cells::{Counter, List};
 use crate::event::{self, Details};
-use crate::{EventKind, Status};
+use crate::{EventKind, IoType, Status};
 
 /// A registry value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,9 +33,35 @@ impl Values {
     }
 
     pub fn set(&self, name: &str, value: RegistryValue) {
-        self.0
-            .remove_first(|(known, _)| known.eq_ignore_ascii_case(name));
+        self.remove(name);
         self.0.push((name.to_owned(), value));
+    }
+
+    /// Returns whether there was such a value.
+    pub fn remove(&self, name: &str) -> bool {
+        self.0
+            .remove_first(|(known, _)| known.eq_ignore_ascii_case(name))
+            .is_some()
+    }
+
+    pub fn to_vec(&self) -> Vec<(String, RegistryValue)> {
+        self.0.to_vec()
+    }
+}
+
+/// The keys under `HKLM\HARDWARE\DEVICEMAP`.
+#[derive(Default)]
+pub struct DeviceMap(List<(String, Rc<Values>)>);
+
+impl DeviceMap {
+    /// The key, which is created if need be.
+    pub fn key(&self, name: &str) -> Rc<Values> {
+        let known = self.0.find(|(known, _)| known.eq_ignore_ascii_case(name));
+        known.map(|(_, values)| values).unwrap_or_else(|| {
+            let values = Rc::<Values>::default();
+            self.0.push((name.to_owned(), values.clone()));
+            values
+        })
     }
 }
 
@@ -95,7 +121,9 @@ pub enum NodeState {
 #[derive(Default)]
 pub struct Node {
     pub bottom: DeviceObject,
-    pub name: Option<String>,
+    /// The bottom device's name.
+    pub name: String,
+    pub instance_id: RefCell<String>,
     pub registry: Rc<Values>,
     pub state: Cell<NodeState>,
     pub system_asleep: Cell<bool>,
@@ -103,6 +131,7 @@ pub struct Node {
     pub files: Counter,
     pub handles: Counter,
     pub next_start_fails: Cell<Option<Status>>,
+    pub io_at_start: Cell<Option<IoType>>,
     pub watchers: List<Rc<dyn Fn(PnpEvent)>>,
 }
 
@@ -110,6 +139,9 @@ impl Node {
     /// A PnP or power request has reached the bottom device.
     pub fn answer(&self, event: PnpEvent) -> Status {
         event::emit("", EventKind::Pnp, event.name(), Details::default());
+        if let (PnpEvent::Start, Some(io_type)) = (event, self.io_at_start.get()) {
+            self.bottom.set_io_type(io_type);
+        }
         for watcher in self.watchers.to_vec() {
             watcher(event);
         }

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::layout::{fill, with_bytes};
 use crate::cells::{Counter, List};
-use crate::machine::machine;
+use crate::machine::{machine, out_of_memory};
 use crate::module::{Module, Resource};
 use crate::platform::{Access, PAGE, Region};
 use crate::status::NtResult;
@@ -213,7 +213,7 @@ pub fn system(len: usize, usage: Use) -> u64 {
             paged: false,
         },
     )
-    .expect("the host is out of memory")
+    .unwrap_or_else(|_| out_of_memory())
 }
 
 fn resource(usage: Use) -> Resource {
@@ -289,15 +289,19 @@ impl Pool {
         let spare =
             SPARE.with_borrow_mut(|spare| spare.get_mut(&size).filter(|_| is_cached)?.pop());
         let is_fresh = spare.is_none();
-        let pages = spare
-            .or_else(|| {
-                Some(Pages {
-                    region: Region::new(size)?,
-                    accessible: Cell::new(true),
-                    is_cached,
-                })
+        let pages = spare.or_else(|| {
+            Some(Pages {
+                region: Region::new(size)?,
+                accessible: Cell::new(true),
+                is_cached,
             })
-            .ok_or(Status::INSUFFICIENT_RESOURCES)?;
+        });
+        let pages = match pages {
+            Some(pages) => pages,
+            // Windows too can refuse a block this large. A smaller one is the host's failure.
+            None if needed > LARGEST_CACHED => return Err(Status::INSUFFICIENT_RESOURCES),
+            None => out_of_memory(),
+        };
         pages.set_accessible(true);
         // Aligned to 16 bytes, which Windows promises, and never to 32, which it does not.
         let address = ((pages.region.end() - len as u64 - 16) & !31) + 16;

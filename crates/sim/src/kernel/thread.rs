@@ -13,7 +13,7 @@ use super::cpu::{DISPATCH, Irql};
 use super::policy::Policy;
 use crate::boundary::Frame;
 use crate::cells::{Counter, List, Slot};
-use crate::machine::{contain_panic, die, machine};
+use crate::machine::{contain_panic, die, machine, out_of_memory};
 use crate::mapping::AddressRange;
 use crate::trap::{self, Traps};
 use crate::verifier::violation;
@@ -330,7 +330,7 @@ impl Scheduler {
             Some(spare.remove(index).1)
         });
         let stack = spare.unwrap_or_else(|| {
-            DefaultStack::new(self.stack_size).expect("no memory for a thread's stack")
+            DefaultStack::new(self.stack_size).unwrap_or_else(|_| out_of_memory())
         });
         thread.stack_limit.set(stack.limit().get() as u64);
         Coroutine::with_stack(stack, |yielder, ()| {

@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use libc::{c_int, c_void, siginfo_t};
 
 use super::{Access, Region};
+use crate::machine::out_of_memory;
 use crate::trap::{self, Cause, Resume, TRAP_FLAG};
 
 pub fn reserve(len: usize) -> Option<u64> {
@@ -38,6 +39,21 @@ pub unsafe fn release(start: u64, len: usize) {
     // SAFETY: the caller's promise.
     unsafe { libc::munmap(start as *mut c_void, len) };
 }
+
+/// The processor's vector for a single step. A breakpoint instruction's is 3.
+const DEBUG_EXCEPTION: i64 = 1;
+
+/// The vector for a privileged instruction or a non-canonical address. It comes with no address.
+const GENERAL_PROTECTION: i64 = 13;
+
+/// The general registers, by their numbers in an instruction.
+const REGISTERS: [c_int; 16] = {
+    use libc::*;
+    [
+        REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI, REG_R8, REG_R9,
+        REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
+    ]
+};
 
 const WATCHDOG_SIGNAL: c_int = libc::SIGVTALRM;
 const SIGNALS: [c_int; 6] = [
@@ -80,7 +96,7 @@ struct ThreadTraps {
 
 impl ThreadTraps {
     fn new() -> Self {
-        let stack = Region::new(64 << 10).expect("no memory for a signal stack");
+        let stack = Region::new(64 << 10).unwrap_or_else(|| out_of_memory());
         let tick = libc::timespec {
             tv_sec: 0,
             tv_nsec: 250_000_000,
@@ -135,18 +151,17 @@ impl Drop for ThreadTraps {
 
 extern "C" fn on_signal(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes both, valid until the handler returns.
-    let (code, address, registers) = unsafe {
+    let (address, registers) = unsafe {
         let context = &mut *context.cast::<libc::ucontext_t>();
-        (
-            (*info).si_code,
-            (*info).si_addr() as u64,
-            &mut context.uc_mcontext.gregs,
-        )
+        ((*info).si_addr() as u64, &mut context.uc_mcontext.gregs)
     };
+    let vector = registers[libc::REG_TRAPNO as usize];
     let cause = match signal {
         WATCHDOG_SIGNAL => Cause::Tick,
-        libc::SIGTRAP if code == libc::TRAP_TRACE => Cause::Step,
+        // Not `si_code`: on a busy virtual machine it now and then calls a step `TRAP_BRKPT`.
+        libc::SIGTRAP if vector == DEBUG_EXCEPTION => Cause::Step,
         libc::SIGTRAP => Cause::Breakpoint,
+        libc::SIGSEGV if vector == GENERAL_PROTECTION => Cause::Instruction,
         libc::SIGSEGV | libc::SIGBUS => Cause::Access(address),
         _ => Cause::Instruction,
     };
@@ -155,6 +170,14 @@ extern "C" fn on_signal(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
     match trap::handle(cause, rip, rsp) {
         Resume::Continue => {}
         Resume::StopStepping => registers[flags] &= !(TRAP_FLAG as i64),
+        Resume::Load {
+            register,
+            value,
+            next,
+        } => {
+            registers[REGISTERS[register] as usize] = value as i64;
+            registers[libc::REG_RIP as usize] = next as i64;
+        }
         Resume::Escape(to) => {
             registers[flags] &= !(TRAP_FLAG as i64);
             registers[libc::REG_RIP as usize] = to.rip as i64;

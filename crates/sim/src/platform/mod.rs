@@ -6,6 +6,8 @@ mod os;
 
 pub use os::prepare_thread;
 
+use crate::machine::out_of_memory;
+
 pub const PAGE: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,11 +45,10 @@ impl Region {
         assert!(offset + len <= self.len);
         // SAFETY: the range is inside this region, to which no Rust reference is ever kept.
         let changed = len == 0 || unsafe { os::protect(self.start + offset as u64, len, access) };
-        assert!(
-            changed,
-            "cannot change page protection: {}",
-            std::io::Error::last_os_error()
-        );
+        if !changed {
+            // The range is valid, so the host has run out of mappings or of commit charge.
+            out_of_memory();
+        }
     }
 }
 

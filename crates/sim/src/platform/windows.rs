@@ -6,7 +6,7 @@ use std::sync::Once;
 
 use windows_sys::Win32::Foundation as status;
 use windows_sys::Win32::System::Diagnostics::Debug::{
-    AddVectoredExceptionHandler, EXCEPTION_CONTINUE_EXECUTION, EXCEPTION_CONTINUE_SEARCH,
+    AddVectoredExceptionHandler, CONTEXT, EXCEPTION_CONTINUE_EXECUTION, EXCEPTION_CONTINUE_SEARCH,
     EXCEPTION_POINTERS,
 };
 use windows_sys::Win32::System::Memory as memory;
@@ -77,6 +77,14 @@ unsafe extern "system" fn on_exception(pointers: *mut EXCEPTION_POINTERS) -> i32
         // Windows clears the trap flag at each step.
         Resume::Continue => context.EFlags |= TRAP_FLAG as u32,
         Resume::StopStepping => context.EFlags &= !(TRAP_FLAG as u32),
+        Resume::Load {
+            register,
+            value,
+            next,
+        } => {
+            *general_register(context, register) = value;
+            context.Rip = next;
+        }
         Resume::Escape(to) => {
             context.EFlags &= !(TRAP_FLAG as u32);
             (context.Rip, context.Rsp, context.Rbp) = (to.rip, to.rsp, to.rbp);
@@ -85,4 +93,26 @@ unsafe extern "system" fn on_exception(pointers: *mut EXCEPTION_POINTERS) -> i32
         Resume::NotOurs => return EXCEPTION_CONTINUE_SEARCH,
     }
     EXCEPTION_CONTINUE_EXECUTION
+}
+
+/// A general register, by its number in an instruction.
+fn general_register(context: &mut CONTEXT, number: usize) -> &mut u64 {
+    match number {
+        0 => &mut context.Rax,
+        1 => &mut context.Rcx,
+        2 => &mut context.Rdx,
+        3 => &mut context.Rbx,
+        4 => &mut context.Rsp,
+        5 => &mut context.Rbp,
+        6 => &mut context.Rsi,
+        7 => &mut context.Rdi,
+        8 => &mut context.R8,
+        9 => &mut context.R9,
+        10 => &mut context.R10,
+        11 => &mut context.R11,
+        12 => &mut context.R12,
+        13 => &mut context.R13,
+        14 => &mut context.R14,
+        _ => &mut context.R15,
+    }
 }

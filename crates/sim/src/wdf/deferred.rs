@@ -7,7 +7,10 @@ use std::time::Duration;
 use super::attributes::Allowed;
 use super::device::Device;
 use super::handle::{Handle, Typed};
-use super::layout::{AttributesPtr, DeferredConfig, TimerConfig, check_size};
+use super::layout::{
+    AttributesPtr, DeferredConfig, OLD_TIMER_CONFIG_SIZE, TimerConfig, check_either_size,
+    check_size,
+};
 use super::object::{HandleOut, Header, NewObject, Object, queue_work};
 use crate::abi::Table;
 use crate::boundary::{Callback, Routine};
@@ -17,7 +20,7 @@ use crate::kernel::cpu::{self, DISPATCH, DpcId, HIGH, PASSIVE};
 use crate::kernel::thread;
 use crate::machine::machine;
 use crate::status::NtResult;
-use crate::verifier::{misuse, require_irql};
+use crate::verifier::{misuse, require_irql, violation};
 use crate::{Rule, Status};
 
 /// What the three have in common.
@@ -90,6 +93,7 @@ struct Timer {
     period: Option<Duration>,
     /// Its callback runs on a worker thread. Unlike a queue's, this is never inherited.
     is_passive: bool,
+    is_high_resolution: bool,
     pending: Cell<Option<TimerId>>,
     worker_queued: Cell<bool>,
     /// While a thread waits in a stop: whether a start has been turned away meanwhile.
@@ -99,6 +103,11 @@ struct Timer {
 impl Timer {
     fn arm(self: &Rc<Self>, delay: Duration) {
         let timer = self.clone();
+        let delay = if self.is_high_resolution {
+            delay
+        } else {
+            machine().clock.to_next_tick(delay)
+        };
         self.pending
             .set(Some(machine().clock.set_timer(delay, move || {
                 timer.pending.set(None);
@@ -133,6 +142,10 @@ impl Timer {
         if self.stopping.get().is_some() {
             self.stopping.set(Some(true));
             return false;
+        }
+        if self.is_high_resolution && due > 0 {
+            let message = "a high-resolution timer takes only a relative due time";
+            violation(Rule::InvalidParameter, message).report();
         }
         let was_pending = self.disarm();
         self.arm(machine().clock.delay(due));
@@ -328,9 +341,13 @@ fn create_timer(
     out: HandleOut,
 ) -> NtResult {
     let new = NewObject::for_caller(attributes, Allowed::TIMER)?;
-    check_size(config.size().get(), TimerConfig::SIZE)?;
+    let size = config.size().get();
+    check_either_size(size, TimerConfig::SIZE, OLD_TIMER_CONFIG_SIZE)?;
     let period = Some(Duration::from_millis(config.period_ms().get().into()))
         .filter(|period| !period.is_zero());
+    let is_high_resolution =
+        size as usize == TimerConfig::SIZE && config.high_resolution().get() != 0;
+    Status::INVALID_PARAMETER.unless(!is_high_resolution || config.tolerable_delay().get() == 0)?;
     let is_passive = new.attributes.passive == Some(true);
     Status::NOT_SUPPORTED.unless(!(is_passive && period.is_some()))?;
     out.receive(Deferred::create(
@@ -341,6 +358,7 @@ fn create_timer(
             base,
             period,
             is_passive,
+            is_high_resolution,
             pending: Cell::default(),
             worker_queued: Cell::new(false),
             stopping: Cell::default(),

@@ -1,13 +1,15 @@
-//! The WDFDEVICE: its place in a stack, and the routing of the IRPs that reach it.
+//! The WDFDEVICE: its creation, and its place in a stack.
 
 use std::rc::Rc;
 
 use super::attributes::{Allowed, Attributes};
-use super::device_init::{Init, Settings};
+use super::control::Naming;
+use super::device_init::{DeviceInit, Init, Settings};
+use super::dispatch::Intake;
 use super::driver;
 use super::file::Files;
 use super::handle::Typed;
-use super::layout::AttributesPtr;
+use super::layout::{AttributesPtr, Guid};
 use super::object::{General, HandleOut, Header, NewObject, Object};
 use super::pnp::PnpState;
 use super::queue::Queue;
@@ -16,7 +18,7 @@ use crate::Status;
 use crate::abi::{Arg, Table};
 use crate::cells::{Counter, List, Slot};
 use crate::kernel::cpu::{DISPATCH, PASSIVE};
-use crate::kernel::layout::{DO_EXCLUSIVE, DeviceObject, Field, FilePtr, IrpPtr, Major};
+use crate::kernel::layout::{DO_EXCLUSIVE, DeviceObject, Field, FilePtr, Major};
 use crate::kernel::node::Node;
 use crate::kernel::thread;
 use crate::status::NtResult;
@@ -31,6 +33,7 @@ pub struct Device {
     pub header: Header,
     pub node: Rc<Node>,
     pub object: DeviceObject,
+    /// Null for a control device.
     pub lower: DeviceObject,
     pub settings: Settings,
     /// The default parent of queues. As the first child, it has them cleaned up before the target.
@@ -39,6 +42,8 @@ pub struct Device {
     pub queues: List<Rc<Queue>>,
     pub default_queue: Slot<Rc<Queue>>,
     pub routes: List<(Major, Rc<Queue>)>,
+    pub intake: Intake,
+    pub naming: Naming,
     pub files: Files,
     pub pnp: PnpState,
     pub interfaces: List<u128>,
@@ -49,6 +54,17 @@ pub struct Device {
 impl Object for Device {
     fn header(&self) -> &Header {
         &self.header
+    }
+
+    fn delete_for_driver(&self) {
+        self.delete_control_device();
+    }
+
+    fn dispose(self: Rc<Self>) {
+        self.header.call_cleanup();
+        if self.settings.is_control {
+            self.delete_device_object();
+        }
     }
 
     fn destroy(&self) {
@@ -72,7 +88,8 @@ impl Typed for Device {
 }
 
 impl Device {
-    fn attach(self: &Rc<Self>) -> NtResult {
+    fn initialize(self: &Rc<Self>, init: &DeviceInit) -> NtResult {
+        self.take_name(init)?;
         let (object, lower, settings) = (self.object, self.lower, &self.settings);
         // A filter takes after the device below, whatever it has asked for.
         let (io_type, device_type, characteristics) = if settings.is_filter {
@@ -99,11 +116,30 @@ impl Device {
         object.device_type().set(device_type);
         object.characteristics().set(characteristics);
         object.driver().set(self.header.module.object);
-        object.stack_size().set(lower.stack_size().get() + 1);
+        let own_locations =
+            1 + u8::from(!init.preprocessors.is_empty()) + u8::from(settings.locks_for_io);
+        object.stack_size().set(own_locations);
 
         (0..INTERNAL_BLOCKS).try_for_each(|_| self.header.allocate_block())?;
         self.io_package
             .set(NewObject::part_of(self.clone()).create(General)?);
+        if !settings.is_control {
+            self.attach()?;
+        }
+        let device = self.clone();
+        object.set_dispatcher(move |irp| device.dispatch(irp));
+        self.prepare_for_creates()?;
+        for preprocessor in init.preprocessors.take_all() {
+            self.intake.preprocessors.push(preprocessor);
+        }
+        self.header.adopt_blocks(init.blocks.set(0));
+        Ok(())
+    }
+
+    fn attach(self: &Rc<Self>) -> NtResult {
+        let (object, lower) = (self.object, self.lower);
+        let stack_size = object.stack_size();
+        stack_size.set(stack_size.get() + lower.stack_size().get());
         let new = NewObject::under(self.clone(), Attributes::default());
         let target = Target::create(new, self, Route::Below)?;
         target.header.is_framework_owned.set(true);
@@ -111,10 +147,16 @@ impl Device {
         target.header.reference();
         target.connect(lower, FilePtr(0));
         self.target.set(target);
-        let device = self.clone();
-        object.set_dispatcher(move |irp| device.dispatch(irp));
         lower.attached().set(object);
         Ok(())
+    }
+
+    /// `SetFilterIoType`, at each start: some devices choose their I/O type only when they start.
+    pub fn follow_io_type_below(&self) {
+        if let Some(target) = self.target.get().filter(|_| self.settings.is_filter) {
+            self.object.set_io_type(self.lower.io_type());
+            target.update_io_type();
+        }
     }
 
     /// Cleans up the device and all beneath it, and destroys all but the device itself.
@@ -125,43 +167,24 @@ impl Device {
     }
 
     pub fn detach_and_delete(&self) {
-        self.lower.attached().set(DeviceObject(0));
-        self.object.delete();
+        self.delete_device_object();
         self.header.delete();
     }
 
-    fn dispatch(self: &Rc<Self>, irp: IrpPtr) {
-        match irp.current().major() {
-            Major::Create => self.on_create(irp),
-            Major::Cleanup => self.on_cleanup(irp),
-            Major::Close => self.on_close(irp),
-            Major::Other(_) => self.unhandled(irp),
-            major => match self.queue_for(major) {
-                Some(queue) if queue.handles(major) || !self.settings.is_filter => {
-                    queue.receive(irp)
-                }
-                _ => self.unhandled(irp),
-            },
+    /// `FxDevice::Destroy`
+    fn delete_device_object(&self) {
+        if !self.settings.is_control {
+            self.lower.attached().set(DeviceObject(0));
         }
-    }
-
-    fn unhandled(&self, irp: IrpPtr) {
-        if self.settings.is_filter {
-            irp.pass_down(self.lower);
-        } else {
-            irp.finish(Status::INVALID_DEVICE_REQUEST);
-        }
+        self.drop_link();
+        self.drop_name();
+        self.object.delete();
     }
 
     pub fn routed_queue(&self, major: Major) -> Option<Rc<Queue>> {
         self.routes
             .find(|(routed, _)| *routed == major)
             .map(|(_, queue)| queue)
-    }
-
-    fn queue_for(&self, major: Major) -> Option<Rc<Queue>> {
-        self.routed_queue(major)
-            .or_else(|| self.default_queue.get())
     }
 
     pub fn forget_queue(&self, queue: &Rc<Queue>) {
@@ -217,7 +240,7 @@ pub fn register(table: &mut Table) {
         device.lower
     });
     table.add("WdfDeviceWdmGetPhysicalDevice", DISPATCH, |device: Dev| {
-        device.node.bottom
+        (!device.settings.is_control).then_some(device.node.bottom)
     });
 }
 
@@ -227,40 +250,49 @@ fn create(init_pointer: Field<u64>, attributes: Option<AttributesPtr>, out: Hand
         driver::of_caller(),
         Attributes::read(attributes, Allowed::ROOT)?,
     );
+    let settings = init.settings.get();
+    let (object, lower) = if settings.is_control {
+        (init.node.bottom, DeviceObject(0))
+    } else {
+        (DeviceObject::create(), init.node.bottom.top_of_stack())
+    };
     let device = new.create(|header| Device {
         header,
         node: init.node.clone(),
-        object: DeviceObject::create(),
-        lower: init.node.bottom.top_of_stack(),
-        settings: init.settings.get(),
+        object,
+        lower,
+        settings,
         io_package: Slot::default(),
         target: Slot::default(),
         queues: List::default(),
         default_queue: Slot::default(),
         routes: List::default(),
+        intake: Intake::default(),
+        naming: Naming::default(),
         files: Files::default(),
         pnp: PnpState::default(),
         interfaces: List::default(),
         deferred_deletions: Counter::default(),
     })?;
-    device.header.is_framework_owned.set(true);
+    device.header.is_framework_owned.set(!settings.is_control);
+    let initialized = device.initialize(&init);
     device
         .header
-        .or_discard(device.attach().and_then(|()| device.prepare_for_creates()))?;
+        .or_discard(initialized.inspect_err(|_| device.delete_device_object()))?;
     init_pointer.set(0);
     out.set(device.header.handle);
-    init.created.set(device);
+    if settings.is_control {
+        init.free();
+    } else {
+        init.created.set(device);
+    }
     Ok(())
 }
 
-fn create_interface(device: Rc<Device>, guid: Field<[u8; 16]>) -> NtResult {
+fn create_interface(device: Rc<Device>, guid: Field<Guid>) -> NtResult {
+    Status::INVALID_DEVICE_REQUEST.unless(!device.settings.is_control)?;
     device.header.allocate_block()?;
-    // The first three parts of a GUID are little-endian.
-    let mut bytes = guid.get();
-    for part in [0..4, 4..6, 6..8] {
-        bytes[part].reverse();
-    }
-    device.interfaces.push(u128::from_be_bytes(bytes));
+    device.interfaces.push(guid.get().as_written());
     Ok(())
 }
 

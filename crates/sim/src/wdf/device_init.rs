@@ -5,17 +5,21 @@ use std::rc::Rc;
 
 use super::attributes::{Allowed, Attributes};
 use super::device::Device;
+use super::dispatch::Preprocessor;
 use super::file::FileConfig;
 use super::framework;
-use super::layout::{AttributesPtr, FileConfigPtr, PnpCallbacks, PnpCallbacksPtr, check_size};
+use super::layout::{
+    AttributesPtr, FileConfigPtr, OLD_PNP_CALLBACKS_SIZE, PnpCallbacks, PnpCallbacksPtr,
+    RemoveLockOptions, check_either_size, check_size,
+};
 use super::object::Object;
 use crate::abi::{Arg, Table, non_null};
 use crate::boundary::Callback;
-use crate::cells::Slot;
+use crate::cells::{Counter, List, Slot};
 use crate::kernel::cpu::{DISPATCH, PASSIVE};
 use crate::kernel::node::Node;
 use crate::kernel::pool::{self, Use};
-use crate::module::Module;
+use crate::module::{Module, Resource};
 use crate::status::NtResult;
 use crate::verifier::{misuse, violation};
 use crate::{IoType, Rule, Status};
@@ -23,9 +27,14 @@ use crate::{IoType, Rule, Status};
 const FILE_DEVICE_UNKNOWN: u32 = 0x22;
 const FILE_DEVICE_SECURE_OPEN: u32 = 0x100;
 
+const REMOVE_LOCK_ACQUIRE_FOR_IO: u32 = 1;
+
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     pub is_filter: bool,
+    pub is_control: bool,
+    /// Every IRP holds the remove lock until it completes.
+    pub locks_for_io: bool,
     pub is_exclusive: bool,
     pub io_type: IoType,
     pub device_type: u32,
@@ -35,11 +44,57 @@ pub struct Settings {
     pub request_attributes: Attributes,
 }
 
+impl Settings {
+    pub fn initial() -> Self {
+        Self {
+            device_type: FILE_DEVICE_UNKNOWN,
+            characteristics: FILE_DEVICE_SECURE_OPEN,
+            ..Self::default()
+        }
+    }
+}
+
 pub struct DeviceInit {
-    address: u64,
+    pub address: u64,
+    pub module: &'static Module,
     pub node: Rc<Node>,
     pub settings: Cell<Settings>,
+    pub name: Slot<String>,
+    pub sddl: Slot<String>,
+    pub preprocessors: List<Preprocessor>,
+    /// Pool blocks that the real framework would hold for it.
+    pub blocks: Counter,
     pub created: Slot<Rc<Device>>,
+}
+
+impl DeviceInit {
+    pub fn new(module: &'static Module, node: &Rc<Node>, settings: Settings) -> Rc<Self> {
+        let init = Rc::new(Self {
+            address: pool::system(8, Use::System),
+            module,
+            node: node.clone(),
+            settings: Cell::new(settings),
+            name: Slot::default(),
+            sddl: Slot::default(),
+            preprocessors: List::default(),
+            blocks: Counter::default(),
+            created: Slot::default(),
+        });
+        framework().device_inits.push(init.clone());
+        init
+    }
+
+    pub fn allocate_block(&self) -> NtResult {
+        self.module.allocate(Resource::Pool)?;
+        self.blocks.add(1);
+        Ok(())
+    }
+
+    pub fn free(&self) {
+        self.module.free(Resource::Pool, self.blocks.set(0));
+        pool::free(self.address);
+        framework().device_inits.remove(self);
+    }
 }
 
 /// A `WDFDEVICE_INIT` that has not been used up.
@@ -53,7 +108,7 @@ impl Arg for Init {
             .find(|init| init.address == address && !init.created.is_some());
         Self(init.unwrap_or_else(|| {
             let message =
-                "the WDFDEVICE_INIT is gone once WdfDeviceCreate or EvtDriverDeviceAdd returns";
+                "the WDFDEVICE_INIT is gone once it is used up or freed, or EvtDriverDeviceAdd returns";
             violation(Rule::InvalidParameter, message).fault(raw)
         }))
     }
@@ -88,23 +143,11 @@ pub fn add_device(module: &'static Module, node: &Rc<Node>) -> (Status, Option<R
     else {
         return (Status::UNSUCCESSFUL, None);
     };
-    let defaults = Settings {
-        device_type: FILE_DEVICE_UNKNOWN,
-        characteristics: FILE_DEVICE_SECURE_OPEN,
-        ..Settings::default()
-    };
-    let init = Rc::new(DeviceInit {
-        address: pool::system(8, Use::System),
-        node: node.clone(),
-        settings: Cell::new(defaults),
-        created: Slot::default(),
-    });
-    framework().device_inits.push(init.clone());
+    let init = DeviceInit::new(module, node, Settings::initial());
     let arguments = [driver.header().handle.0, init.address];
     let status =
         Status(module.invoke(Callback::EvtDriverDeviceAdd, driver.device_add, &arguments) as u32);
-    framework().device_inits.remove(&init);
-    pool::free(init.address);
+    init.free();
     if status.is_success() {
         return (status, init.created.take());
     }
@@ -177,8 +220,26 @@ pub fn register(table: &mut Table) {
         DISPATCH,
         |init: Init, given: PnpCallbacksPtr| {
             init.change(|settings| {
-                check_size(given.size().get(), PnpCallbacksPtr::SIZE)
-                    .map(|()| settings.pnp = given.callbacks().get())
+                check_either_size(
+                    given.size().get(),
+                    PnpCallbacksPtr::SIZE,
+                    OLD_PNP_CALLBACKS_SIZE,
+                )
+                .map(|()| settings.pnp = given.callbacks().get())
+            });
+        },
+    );
+    table.add(
+        "WdfDeviceInitSetRemoveLockOptions",
+        DISPATCH,
+        |init: Init, options: RemoveLockOptions| {
+            init.change(|settings| {
+                check_size(options.size().get(), RemoveLockOptions::SIZE)?;
+                let flags = options.flags().get();
+                Status::INVALID_PARAMETER
+                    .unless(flags & !REMOVE_LOCK_ACQUIRE_FOR_IO == 0 && !settings.is_control)?;
+                settings.locks_for_io = flags != 0;
+                Ok(())
             });
         },
     );

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::attributes::{Allowed, Attributes};
+use super::control::devices_of;
 use super::framework;
 use super::handle::Typed;
 use super::layout::{
@@ -12,7 +13,7 @@ use super::object::{Account, HandleOut, Header, NewObject, Object};
 use crate::abi::{Table, WDF_FUNCTIONS};
 use crate::boundary::{Callback, Routine, caller};
 use crate::kernel::cpu::PASSIVE;
-use crate::kernel::layout::{DriverObject, Field, UnicodeString, set_optional};
+use crate::kernel::layout::{DriverObject, Field, UnicodeString, copy, set_optional};
 use crate::kernel::pool::{self, Use};
 use crate::kernel::thread;
 use crate::machine::{machine, unmodelled};
@@ -23,10 +24,21 @@ use crate::{Fatal, Rule, Status};
 
 const VERSION: (u32, u32) = (1, 33);
 
+const OLDEST_MINOR_VERSION: u32 = 9;
+
+/// The function tables of the releases from 1.9 on. Each begins with the one before.
+const TABLE_SIZES: [usize; 10] = [396, 432, 438, 444, 446, 448, 451, 453, 454, WDF_FUNCTIONS];
+
+/// Up to 1.13 a driver has room for a copy of the table. Later ones hold a pointer to it.
+const LARGEST_COPIED_TABLE: usize = 438;
+
+const INIT_NON_PNP_DRIVER: u32 = 1;
+
 pub struct WdfDriver {
     header: Header,
     pub device_add: Routine,
     unload: Routine,
+    is_pnp: bool,
 }
 
 impl Object for WdfDriver {
@@ -77,26 +89,33 @@ pub fn load(module: &'static Module) -> NtResult {
             .at("DriverEntry")
             .report();
     }
+    // The I/O manager does this for the devices that `DriverEntry` has created.
+    for device in devices_of(module) {
+        device.finish_initializing();
+    }
     status.ok()
 }
 
 pub fn unload(module: &'static Module) {
-    let is_its_device = |object: &Rc<dyn Object>| {
-        let header = object.header();
-        header.module.is(module)
-            && header.is_alive()
-            && header.type_name == super::device::Device::TYPE.0
-    };
+    let devices = devices_of(module);
     assert!(
         !module.unloaded.get(),
         "{} has been unloaded already",
         module.name
     );
     assert!(
-        !framework().handles.live().iter().any(is_its_device),
+        devices.iter().all(|device| device.settings.is_control),
         "{} still has a device: remove its stacks first",
         module.name
     );
+    let is_pnp = (module.framework_driver.get()).is_some_and(|driver| driver.is_pnp);
+    if is_pnp && devices.iter().any(|device| !device.is_delete_pending()) {
+        let what = "a control device, which keeps a PnP driver from unloading,";
+        return verifier::leak(module, what.to_owned());
+    }
+    thread::wait_for("a control device's files to be closed", || {
+        devices.iter().all(|device| device.node.files.is_zero())
+    });
     module.invoke(
         Callback::DriverUnload,
         module.object.unload().get(),
@@ -110,6 +129,9 @@ fn discard_image(module: &'static Module) {
     thread::wait_for("the driver's work items", || module.pending_work.is_zero());
     module.unloaded.set(true);
     machine().pool.report_leaks(module);
+    if framework().device_inits.any(|init| init.module.is(module)) {
+        verifier::leak(module, "a control device's WDFDEVICE_INIT".to_owned());
+    }
     for object in framework().handles.live() {
         if let Some(what) = object
             .header()
@@ -168,6 +190,7 @@ pub fn version_text() -> String {
     )
 }
 
+/// `FxLibraryCommonRegisterClient`
 fn bind(
     _: DriverObject,
     _: UnicodeString,
@@ -175,11 +198,19 @@ fn bind(
     globals: Field<DriverGlobals>,
 ) -> NtResult {
     let (major, minor) = (info.major().get(), info.minor().get());
-    if major != VERSION.0 || !matches!(minor, 31 | 33) {
+    if major != VERSION.0 || !(OLDEST_MINOR_VERSION..=VERSION.1).contains(&minor) {
         unmodelled(format!("KMDF {major}.{minor}"));
     }
-    Status::INVALID_PARAMETER.unless(info.function_count().get() as usize == WDF_FUNCTIONS)?;
-    Field::at(info.table().get()).set(caller().mapping().wdf_table());
+    let (count, table) = (
+        info.function_count().get() as usize,
+        caller().mapping().wdf_table(),
+    );
+    Status::INVALID_PARAMETER.unless(TABLE_SIZES.contains(&count))?;
+    if count <= LARGEST_COPIED_TABLE {
+        copy(info.table().get(), table, count * 8);
+    } else {
+        Field::at(info.table().get()).set(table);
+    }
     globals.set(caller().globals);
     Ok(())
 }
@@ -212,6 +243,7 @@ fn create(
         header,
         device_add,
         unload,
+        is_pnp: config.flags().get() & INIT_NON_PNP_DRIVER == 0,
     })?;
     driver.header.is_framework_owned.set(true);
     module.globals.driver().set(driver.header.handle);

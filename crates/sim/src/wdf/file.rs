@@ -9,14 +9,14 @@ use super::layout::{AttributesPtr, FileConfigPtr, check_size};
 use super::object::{Header, NewObject, Object};
 use super::queue::Queue;
 use super::request::Request;
-use crate::Status;
 use crate::abi::{Arg, Table};
 use crate::boundary::{Callback, Routine};
 use crate::cells::{Counter, List, Slot};
 use crate::kernel::cpu::{DISPATCH, PASSIVE};
 use crate::kernel::layout::{FilePtr, IrpPtr, Major};
 use crate::status::NtResult;
-use crate::verifier::kmdf_break;
+use crate::verifier::{kmdf_break, violation};
+use crate::{Rule, Status};
 
 const CLASS_NOT_REQUIRED: u32 = 1;
 const CLASS_CANNOT_USE_FS_CONTEXTS: u32 = 4;
@@ -36,6 +36,10 @@ pub struct FileConfig {
 }
 
 impl FileConfig {
+    pub fn makes_file_objects(&self) -> bool {
+        self.class.is_some()
+    }
+
     pub fn read(config: FileConfigPtr, attributes: Option<AttributesPtr>) -> NtResult<Self> {
         check_size(config.size().get(), FileConfigPtr::SIZE)?;
         let class = config.class().get() & !CLASS_CAN_BE_OPTIONAL;
@@ -72,7 +76,7 @@ impl Typed for FileObject {
 #[derive(Default)]
 pub struct Files {
     open: List<Rc<FileObject>>,
-    count: Counter,
+    pub count: Counter,
     /// Owns the requests that `EvtDeviceFileCreate` is given.
     create_queue: Slot<Rc<Queue>>,
 }
@@ -103,18 +107,32 @@ impl Device {
             .unwrap_or(self.settings.is_filter)
     }
 
-    /// `FxFileObject::_GetFileObjectFromWdm`
+    /// Only then does the framework take a null `FILE_OBJECT` to mean the one open file.
+    fn has_one_file(&self) -> bool {
+        self.settings.files.class == Some(CLASS_CANNOT_USE_FS_CONTEXTS)
+            && self.settings.is_exclusive
+    }
+
     pub fn file_object(&self, wdm: FilePtr) -> Option<Rc<FileObject>> {
-        let config = &self.settings.files;
-        let is_only_one =
-            config.class? == CLASS_CANNOT_USE_FS_CONTEXTS && self.settings.is_exclusive;
-        let any_will_do = is_only_one
+        self.find_file(wdm, self.settings.files.is_optional)
+    }
+
+    /// `FxFileObject::_GetFileObjectFromWdm`
+    fn find_file(&self, wdm: FilePtr, is_optional: bool) -> Option<Rc<FileObject>> {
+        self.settings.files.class?;
+        let open = &self.files.open;
+        if self.has_one_file() && wdm.0 == 0 && open.is_empty() {
+            let message = "there is no file object and no handle is open, so on this exclusive \
+                           device the framework takes the head of its empty list for a file";
+            violation(Rule::InvalidHandle, message)
+                .by(self.header.module)
+                .report();
+            return None;
+        }
+        let any_will_do = self.has_one_file()
             && (wdm.0 == 0 || self.object.device_type().get() == FILE_DEVICE_SERIAL_PORT);
-        let file = self
-            .files
-            .open
-            .find(|file| any_will_do || file.wdm == wdm && wdm.0 != 0);
-        if file.is_none() && !config.is_optional {
+        let file = open.find(|file| any_will_do || file.wdm == wdm);
+        if file.is_none() && !is_optional {
             kmdf_break("the request carries no file object that this device has opened");
         }
         file
@@ -126,19 +144,25 @@ impl Device {
             self.files.count.sub(1);
             return irp.finish(Status::ACCESS_DENIED);
         }
-        if let Err(status) = self
-            .create_file_object(wdm)
-            .and_then(|file| self.dispatch_create(irp, file))
-        {
-            self.forget_file(wdm);
+        let dispatched = self.create_file_object(wdm).and_then(|file| {
+            self.dispatch_create(irp, file)
+                .inspect_err(|_| self.destroy_file_object(wdm))
+        });
+        if let Err(status) = dispatched {
+            self.count_closed();
             irp.finish(status);
         }
     }
 
+    /// `FxFileObject::_CreateFileObject`, which ignores `WdfFileObjectCanBeOptional`.
     fn create_file_object(self: &Rc<Self>, wdm: FilePtr) -> NtResult<Option<Rc<FileObject>>> {
         let config = &self.settings.files;
-        if config.class.is_none() || wdm.0 == 0 && config.is_optional {
+        if config.class.is_none() {
             return Ok(None);
+        }
+        if wdm.0 == 0 && !self.has_one_file() {
+            kmdf_break("the create carries no file object");
+            return Err(Status::DEVICE_CONFIGURATION_ERROR);
         }
         let new = NewObject::under(self.clone(), config.attributes);
         let file = new.create(|header| FileObject {
@@ -147,7 +171,7 @@ impl Device {
             wdm,
         })?;
         file.header.is_framework_owned.set(true);
-        self.files.open.push(file.clone());
+        self.files.open.push_front(file.clone());
         Ok(Some(file))
     }
 
@@ -181,15 +205,23 @@ impl Device {
     /// A create that fails is followed by no cleanup and no close.
     pub fn create_completed(&self, irp: IrpPtr) {
         if !irp.status().get().is_success() {
-            self.forget_file(irp.current().file().get());
+            self.destroy_file_object(irp.current().file().get());
+            self.count_closed();
         }
     }
 
-    fn forget_file(&self, wdm: FilePtr) {
-        if let Some(file) = self.files.open.remove_first(|file| file.wdm == wdm) {
+    /// `FxFileObject::_DestroyFileObject`
+    fn destroy_file_object(&self, wdm: FilePtr) {
+        let is_in_list = self.settings.files.class == Some(CLASS_CANNOT_USE_FS_CONTEXTS);
+        if let Some(file) = self.find_file(wdm, !is_in_list && wdm.0 != 0) {
+            self.files.open.remove(&file);
             file.header.delete();
         }
+    }
+
+    fn count_closed(&self) {
         self.files.count.sub(1);
+        self.delete_if_unused();
     }
 
     pub fn on_cleanup(&self, irp: IrpPtr) {
@@ -215,8 +247,9 @@ impl Device {
         self.header
             .module
             .invoke(Callback::EvtFileClose, self.settings.files.close, &[file]);
-        self.forget_file(wdm);
+        self.destroy_file_object(wdm);
         self.forward_or_succeed(irp);
+        self.count_closed();
     }
 
     fn forward_or_succeed(&self, irp: IrpPtr) {
@@ -247,11 +280,11 @@ pub fn register(table: &mut Table) {
     table.add(
         "WdfFileObjectGetFileName",
         PASSIVE,
-        |file: Rc<FileObject>| file.wdm.name().0,
+        |file: Rc<FileObject>| (file.wdm.0 != 0).then(|| file.wdm.name().0),
     );
     table.add(
         "WdfDeviceGetFileObject",
         DISPATCH,
-        |device: Rc<Device>, wdm: FilePtr| device.file_object(wdm),
+        |device: Rc<Device>, wdm: u64| device.file_object(FilePtr(wdm)),
     );
 }

@@ -12,7 +12,7 @@ records! {
     /// `WDF_DRIVER_GLOBALS`
     DriverGlobals[56] { driver: Handle = 0, displace_unload: u8 = 48 }
     /// `WDF_DRIVER_CONFIG`
-    DriverConfig[32] { size: u32 = 0, device_add: Routine = 8, unload: Routine = 16 }
+    DriverConfig[32] { size: u32 = 0, device_add: Routine = 8, unload: Routine = 16, flags: u32 = 24 }
     /// `WDF_OBJECT_ATTRIBUTES`
     AttributesPtr[56] {
         size: u32 = 0, cleanup: Routine = 8, destroy: Routine = 16, execution_level: u32 = 24,
@@ -39,7 +39,10 @@ records! {
         prepare_ordinary: Routine = 32,
     }
     /// `WDF_TIMER_CONFIG`
-    TimerConfig[40] { size: u32 = 0, routine: Routine = 8, period_ms: u32 = 16 }
+    TimerConfig[40] {
+        size: u32 = 0, routine: Routine = 8, period_ms: u32 = 16, tolerable_delay: u32 = 24,
+        high_resolution: u8 = 32,
+    }
     /// `WDF_DPC_CONFIG` and `WDF_WORKITEM_CONFIG`
     DeferredConfig[24] { size: u32 = 0, routine: Routine = 8 }
     /// `WDF_IO_TARGET_OPEN_PARAMS`
@@ -57,6 +60,12 @@ records! {
         control_code: u32 = 24, input: Handle = 32, input_offset: usize = 40,
         output: Handle = 48, output_offset: usize = 56, output_length: usize = 64,
     }
+    /// `WDF_REMOVE_LOCK_OPTIONS`
+    RemoveLockOptions[8] { size: u32 = 0, flags: u32 = 4 }
+    /// `WDF_DEVICE_PROPERTY_DATA`
+    PropertyData[24] { size: u32 = 0, key: PropertyKey = 8 }
+    /// `DEVPROPKEY`
+    PropertyKey { category: Guid = 0, id: u32 = 16 }
     /// `WDFMEMORY_OFFSET`
     MemoryOffset { offset: usize = 0, length: usize = 8 }
     /// `WDF_DRIVER_VERSION_AVAILABLE_PARAMS`
@@ -69,8 +78,32 @@ impl OpenParams {
     }
 }
 
+/// The sizes of the structures that have grown since KMDF 1.9, before they did.
+pub const OLD_PNP_CALLBACKS_SIZE: usize = 136;
+pub const OLD_QUEUE_CONFIG_SIZE: usize = 88;
+pub const OLD_TIMER_CONFIG_SIZE: usize = 32;
+pub const OLD_OPEN_PARAMS_SIZE: usize = 120;
+
+pub fn check_either_size(given: u32, current: usize, old: usize) -> NtResult {
+    check_size(given, current).or(check_size(given, old))
+}
+
 pub fn check_size(given: impl Into<u32>, expected: usize) -> NtResult {
     Status::INFO_LENGTH_MISMATCH.unless(given.into() as usize == expected)
+}
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Guid([u8; 16]);
+
+impl Guid {
+    /// The number that its digits spell. In memory its first three parts are little-endian.
+    pub fn as_written(mut self) -> u128 {
+        for part in [0..4, 4..6, 6..8] {
+            self.0[part].reverse();
+        }
+        u128::from_be_bytes(self.0)
+    }
 }
 
 /// `WDF_TRI_STATE`

@@ -110,7 +110,7 @@ fn acquire_wait_lock(lock: Rc<WaitLock>, timeout: Option<Field<i64>>) -> Status 
     if timeout != Some(0) {
         require_irql(PASSIVE, "waiting");
     }
-    let timeout = timeout.map(|timeout| machine().clock.delay(timeout));
+    let timeout = timeout.map(|timeout| machine().clock.wait_limit(timeout));
     if !thread::wait_until(Reason::Lock("a wait lock"), timeout, || {
         lock.holder.get().is_none()
     }) {

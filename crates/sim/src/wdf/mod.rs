@@ -2,9 +2,11 @@
 //! function there where the behaviour is surprising.
 
 mod attributes;
+mod control;
 mod deferred;
 pub mod device;
 mod device_init;
+mod dispatch;
 pub mod driver;
 mod file;
 mod format;
@@ -39,7 +41,7 @@ pub const FUNCTION_ORDER: &str = include_str!("function_order.txt");
 #[derive(Default)]
 pub struct Framework {
     handles: handle::HandleTable,
-    /// The `WDFDEVICE_INIT`s of the `EvtDriverDeviceAdd` calls in progress.
+    /// The `WDFDEVICE_INIT`s that have been neither used up nor freed.
     device_inits: List<Rc<device_init::DeviceInit>>,
     last_request: Counter,
 }
@@ -63,9 +65,11 @@ impl Framework {
 
 pub fn register(table: &mut Table) {
     for register in [
+        control::register,
         deferred::register,
         device::register,
         device_init::register,
+        dispatch::register,
         driver::register,
         file::register,
         format::register,

@@ -31,6 +31,11 @@ pub trait Object: Any {
         self.header().call_cleanup();
     }
 
+    /// `WdfObjectDelete`, once it has been checked.
+    fn delete_for_driver(&self) {
+        self.header().delete();
+    }
+
     /// A reference has gone, and only the first is left.
     fn only_first_reference_left(self: Rc<Self>) {}
 
@@ -207,6 +212,11 @@ impl Header {
         self.module.allocate(Resource::Pool)?;
         self.blocks.add(1);
         Ok(())
+    }
+
+    /// Takes over pool blocks that are on the driver's account already.
+    pub fn adopt_blocks(&self, count: u64) {
+        self.blocks.add(count);
     }
 
     /// Undoes the creation if a later step of it failed. The driver hears nothing of the object.

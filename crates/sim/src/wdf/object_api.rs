@@ -65,7 +65,7 @@ fn delete(object: Rc<dyn Object>) {
         )
         .report();
     } else {
-        header.delete();
+        object.delete_for_driver();
     }
 }
 

@@ -27,7 +27,7 @@ enum SelfManagedIo {
 
 #[derive(Default)]
 pub struct PnpState {
-    has_hardware: Cell<bool>,
+    pub has_hardware: Cell<bool>,
     in_d0: Cell<bool>,
     io: Cell<SelfManagedIo>,
     pub queues_powered: Cell<bool>,
@@ -63,6 +63,7 @@ pub fn send(node: &Node, devices: &[Rc<Device>], event: PnpEvent) -> NtResult {
         }
         PnpEvent::Remove => {
             device.remove();
+            device.drain_remove_lock();
             let result = pass_down();
             device.detach_and_delete();
             return result;
@@ -80,6 +81,7 @@ impl Device {
 
     fn start(&self) -> NtResult {
         self.pnp.has_hardware.set(true);
+        self.follow_io_type_below();
         self.call(
             Callback::EvtDevicePrepareHardware,
             self.settings.pnp.prepare_hardware,
@@ -174,6 +176,7 @@ impl Device {
     fn stop_for_good(&self) {
         self.stop();
         self.pnp.interfaces_enabled.set(false);
+        self.drop_link();
         self.purge_queues(true);
         if self.pnp.io.get() == SelfManagedIo::Stopped {
             self.pnp.io.set(SelfManagedIo::Flushed);

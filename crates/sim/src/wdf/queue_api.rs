@@ -5,7 +5,9 @@ use std::rc::Rc;
 use super::attributes::{Allowed, Attributes};
 use super::device::Device;
 use super::file::FileObject;
-use super::layout::{AttributesPtr, ForwardProgressPolicy, QueueConfig, check_size};
+use super::layout::{
+    AttributesPtr, ForwardProgressPolicy, OLD_QUEUE_CONFIG_SIZE, QueueConfig, check_either_size,
+};
 use super::object::{HandleOut, NewObject};
 use super::queue::{Dispatch, Queue, QueueSettings};
 use super::queue_state::Until;
@@ -123,7 +125,11 @@ pub fn register(table: &mut Table) {
 }
 
 fn read_settings(device: &Device, config: QueueConfig) -> NtResult<QueueSettings> {
-    check_size(config.size().get(), QueueConfig::SIZE)?;
+    check_either_size(
+        config.size().get(),
+        QueueConfig::SIZE,
+        OLD_QUEUE_CONFIG_SIZE,
+    )?;
     let (callbacks, most) = (config.callbacks().get(), config.presented_requests().get());
     let dispatch = match (config.dispatch_type().get(), most) {
         (1, 0) => Dispatch::Sequential,
@@ -148,11 +154,8 @@ fn read_settings(device: &Device, config: QueueConfig) -> NtResult<QueueSettings
             dispatch,
             callbacks,
             allows_zero_length: config.allow_zero_length().get() != 0,
-            is_power_managed: config
-                .power_managed()
-                .get()
-                .get()
-                .unwrap_or(!device.settings.is_filter),
+            is_power_managed: !device.settings.is_control
+                && (config.power_managed().get().get()).unwrap_or(!device.settings.is_filter),
         }),
     }
 }

@@ -1,4 +1,4 @@
-//! WDFKEY and WDFSTRING.
+//! WDFKEY, WDFSTRING and a device's properties.
 
 use std::rc::Rc;
 
@@ -7,18 +7,22 @@ use super::device::Device;
 use super::device_init::Init;
 use super::driver::{self, WdfDriver};
 use super::handle::Typed;
-use super::layout::AttributesPtr;
+use super::layout::{AttributesPtr, PropertyData, check_size};
 use super::object::{HandleOut, Header, NewObject, Object};
 use crate::Status;
 use crate::abi::Table;
-use crate::kernel::cpu::PASSIVE;
-use crate::kernel::layout::{Field, UnicodeString};
+use crate::kernel::cpu::{APC, PASSIVE};
+use crate::kernel::layout::{Field, UnicodeString, set_optional, wide_bytes, write_bytes};
 use crate::kernel::node::{Node, RegistryValue, Values};
 use crate::kernel::pool::{self, Use};
+use crate::machine::{machine, unmodelled};
 use crate::status::NtResult;
 
 const PLUGPLAY_REGKEY_DEVICE: u32 = 1;
 const PLUGPLAY_REGKEY_DRIVER: u32 = 2;
+
+const DEVPKEY_DEVICE_INSTANCE_ID: (u128, u32) = (0x78C34FC8_104A_4ACA_9EA4_524D52996E57, 256);
+const DEVPROP_TYPE_STRING: u32 = 0x12;
 
 struct Key {
     header: Header,
@@ -93,6 +97,15 @@ pub fn register(table: &mut Table) {
             open(Rc::default(), attributes, out)
         },
     );
+    table.fallible(
+        "WdfDeviceOpenDevicemapKey",
+        PASSIVE,
+        |_: Rc<Device>, name: UnicodeString, _access: u32, attributes: Attrs, out: HandleOut| {
+            let name = name.validated()?;
+            Status::INVALID_PARAMETER.unless(!name.is_empty())?;
+            open(machine().device_map.key(&name), attributes, out)
+        },
+    );
     table.add("WdfRegistryClose", PASSIVE, |key: Rc<Key>| {
         key.header.delete()
     });
@@ -116,6 +129,23 @@ pub fn register(table: &mut Table) {
             Status::SUCCESS
         },
     );
+    table.fallible("WdfRegistryQueryUnicodeString", PASSIVE, query_string);
+    table.fallible(
+        "WdfRegistryAssignUnicodeString",
+        PASSIVE,
+        |key: Rc<Key>, name: UnicodeString, value: UnicodeString| {
+            let value = RegistryValue::String(value.validated()?);
+            name.validated().map(|name| key.values.set(&name, value))
+        },
+    );
+    table.add(
+        "WdfRegistryRemoveValue",
+        PASSIVE,
+        |key: Rc<Key>, name: UnicodeString| {
+            Status::OBJECT_NAME_NOT_FOUND.unless(key.values.remove(&name.validated()?))
+        },
+    );
+    table.fallible("WdfDeviceQueryPropertyEx", APC, query_property);
 
     table.fallible(
         "WdfStringCreate",
@@ -144,4 +174,53 @@ pub fn register(table: &mut Table) {
             Status::SUCCESS
         },
     );
+}
+
+/// The stored terminator needs room too, and is left out of the string's length.
+fn query_string(
+    key: Rc<Key>,
+    name: UnicodeString,
+    needed: Option<Field<u16>>,
+    out: Option<UnicodeString>,
+) -> NtResult {
+    let name = name.validated()?;
+    if let Some(out) = out {
+        out.validated()?;
+        Status::INVALID_PARAMETER.unless(out.capacity().get() > 0)?;
+    }
+    let value = key.values.get(&name);
+    let RegistryValue::String(text) = value.ok_or(Status::OBJECT_NAME_NOT_FOUND)? else {
+        return Err(Status::OBJECT_TYPE_MISMATCH);
+    };
+    let bytes = wide_bytes(&text);
+    set_optional(needed, bytes.len() as u16);
+    let out = out
+        .filter(|out| usize::from(out.capacity().get()) >= bytes.len())
+        .ok_or(Status::BUFFER_OVERFLOW)?;
+    write_bytes(out.buffer().get(), &bytes);
+    out.length().set(bytes.len() as u16 - 2);
+    Ok(())
+}
+
+fn query_property(
+    device: Rc<Device>,
+    property: PropertyData,
+    len: u32,
+    buffer: u64,
+    needed: Field<u32>,
+    kind: Field<u32>,
+) -> NtResult {
+    check_size(property.size().get(), PropertyData::SIZE)?;
+    Status::INVALID_PARAMETER.unless((len == 0) == (buffer == 0))?;
+    Status::INVALID_DEVICE_REQUEST.unless(!device.settings.is_control)?;
+    let key = property.key().get();
+    if (key.category().get().as_written(), key.id().get()) != DEVPKEY_DEVICE_INSTANCE_ID {
+        unmodelled("a device property other than DEVPKEY_Device_InstanceId");
+    }
+    let bytes = wide_bytes(&device.node.instance_id.borrow());
+    needed.set(bytes.len() as u32);
+    kind.set(DEVPROP_TYPE_STRING);
+    Status::BUFFER_TOO_SMALL.unless(bytes.len() <= len as usize)?;
+    write_bytes(buffer, &bytes);
+    Ok(())
 }

@@ -309,7 +309,7 @@ fn complete(request: Owned, status: Status) {
             .finding(Rule::InvalidParameter, "is completed with STATUS_PENDING")
             .report();
     }
-    if kmdf_verifier_on() && status.is_success() {
+    if status.is_success() {
         check_information(&request);
     }
     request.note_status("completed", status);
@@ -326,6 +326,9 @@ fn check_information(request: &Request) {
             "is completed with {} bytes, and has room for {len}",
             irp.information().get()
         );
+        if !kmdf_verifier_on() {
+            return request.finding(Rule::InvalidParameter, &what).report();
+        }
         request.bug_check(
             Rule::InvalidParameter,
             &what,

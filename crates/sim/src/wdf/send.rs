@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::device::Device;
 use super::layout::{CompletionParams, SendOptionsPtr};
 use super::request::{Request, RequestError};
 use super::request_api::Owned;
@@ -19,7 +20,7 @@ use crate::kernel::thread::{self, Reason};
 use crate::machine::machine;
 use crate::status::NtResult;
 use crate::verifier::{kmdf_break, require_irql};
-use crate::{Rule, Status};
+use crate::{Major, Rule, Status};
 
 const TIMEOUT: u32 = 1;
 const SYNCHRONOUS: u32 = 2;
@@ -256,7 +257,7 @@ fn send(request: &Rc<Request>, target: &Rc<Target>, given: Option<SendOptionsPtr
         .map(|given| given.timeout().get())
         .filter(|&ticks| ticks != 0);
     let options = SendOptions {
-        timeout: timeout.map(|ticks| machine().clock.delay(ticks)),
+        timeout: timeout.map(|ticks| machine().clock.wait_limit(ticks)),
         ignore_target_state: flags & IGNORE_TARGET_STATE != 0,
     };
     request.check_not_cancelable("sent");
@@ -329,6 +330,13 @@ fn send_and_forget(request: &Rc<Request>, target: &Target) -> NtResult {
         request.misuse(
             Rule::InvalidParameter,
             "is sent and forgotten, so its completion routine will never run",
+        );
+    }
+    let has_file_object = |device: &Rc<Device>| device.settings.files.makes_file_objects();
+    if request.major() == Major::Create && request.device.as_ref().is_some_and(has_file_object) {
+        request.misuse(
+            Rule::InvalidParameter,
+            "is a create, so if it fails below nothing deletes its WDFFILEOBJECT",
         );
     }
     request.check_not_in_flight("sent");

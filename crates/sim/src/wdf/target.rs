@@ -133,6 +133,16 @@ impl Target {
         self.state.set(State::Started);
     }
 
+    /// `UpdateTargetIoType`
+    pub fn update_io_type(&self) {
+        self.connection.update(|connection| {
+            connection.map(|old| Connection {
+                io_type: old.device.io_type(),
+                ..old
+            })
+        });
+    }
+
     pub fn connection(&self) -> NtResult<Connection> {
         self.connection.get().ok_or(Status::INVALID_DEVICE_STATE)
     }

@@ -4,12 +4,13 @@ use std::rc::Rc;
 
 use super::attributes::{Allowed, Attributes};
 use super::device::Device;
-use super::layout::{AttributesPtr, OpenParams, check_size};
+use super::layout::{AttributesPtr, OLD_OPEN_PARAMS_SIZE, OpenParams, check_either_size};
 use super::object::{HandleOut, NewObject};
 use super::target::{Route, SentIo, State, Target};
 use crate::abi::Table;
 use crate::host::open_file::OpenFile;
 use crate::kernel::cpu::{DISPATCH, PASSIVE};
+use crate::kernel::security::Caller;
 use crate::machine::{machine, unmodelled};
 use crate::status::NtResult;
 use crate::verifier::{kmdf_break, kmdf_verifier_on, require_irql, violation};
@@ -81,7 +82,7 @@ fn is_remote(target: &Target) -> bool {
 }
 
 fn open(target: Rc<Target>, params: OpenParams) -> NtResult {
-    check_size(params.size().get(), OpenParams::SIZE)?;
+    check_either_size(params.size().get(), OpenParams::SIZE, OLD_OPEN_PARAMS_SIZE)?;
     Status::INVALID_DEVICE_STATE
         .unless(is_remote(&target) && target.state.get() == State::Closed)?;
     match params.kind().get() {
@@ -91,9 +92,8 @@ fn open(target: Rc<Target>, params: OpenParams) -> NtResult {
         }
         OPEN_BY_NAME => {
             let node = machine()
-                .handles
-                .node_named(&params.name().text())
-                .ok_or(Status::OBJECT_NAME_NOT_FOUND)?;
+                .names
+                .resolve(&params.name().text(), Caller::Kernel)?;
             let file = OpenFile::open(&node)?;
             target.connect(node.bottom.top_of_stack(), file.object);
             target.opened.set(file);
