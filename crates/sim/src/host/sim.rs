@@ -107,8 +107,8 @@ impl Sim {
 
     /// Gives the machine a clock interrupt, such as [`CLOCK_TICK`](crate::CLOCK_TICK); zero, the
     /// default, takes it away. From now on drivers' ordinary timers, send time-outs and timed waits
-    /// fall due at the next multiple of `tick`, and `KeQueryUnbiasedInterruptTime` moves in ticks.
-    /// High-resolution timers, the precise clocks and the scenario's own delays stay exact.
+    /// fall due at the next multiple of `tick`.
+    /// High-resolution timers, the clocks and the scenario's own delays stay exact.
     pub fn set_clock_tick(self, tick: Duration) {
         machine().clock.tick.set(tick);
     }

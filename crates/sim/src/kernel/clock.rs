@@ -43,11 +43,6 @@ impl Clock {
         BOOT_TICKS + (self.now().as_nanos() / 100) as u64
     }
 
-    /// The interrupt time as the last clock interrupt left it.
-    pub fn coarse_interrupt_ticks(&self) -> u64 {
-        BOOT_TICKS + ((self.now() - self.past_tick(self.now())).as_nanos() / 100) as u64
-    }
-
     fn past_tick(&self, time: Duration) -> Duration {
         let nanoseconds = time.as_nanos().checked_rem(self.tick.get().as_nanos());
         Duration::from_nanos(nanoseconds.unwrap_or(0) as u64)

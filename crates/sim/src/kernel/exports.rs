@@ -7,7 +7,7 @@ use super::layout::{
 };
 use super::pool::{self, Options, Use};
 use super::sync::{self, SpinLock};
-use super::{print, thread};
+use super::{name_api, print, thread};
 use crate::abi::{Args, Class, Ret, Table};
 use crate::boundary::{caller, charge};
 use crate::machine::{die, machine};
@@ -18,6 +18,9 @@ use crate::{Fatal, Rule, Status};
 const RUST_PANIC: u32 = 0x5250_4E43;
 const BAD_POOL_CALLER: u32 = 0xC2;
 
+/// A thread object is opaque, so its address is one that faults when followed.
+const FIRST_THREAD_OBJECT: u64 = 0xFFFF_8000_0000_0000;
+
 const POOL_FLAG_UNINITIALIZED: u64 = 0x2;
 const POOL_FLAG_PAGED: u64 = 0x100;
 
@@ -27,6 +30,7 @@ pub fn register(table: &mut Table) {
     processor(table);
     waiting(table);
     irps(table);
+    name_api::register(table);
     table.add("KeBugCheckEx", HIGH, bug_check);
     table.add("KeBugCheck", HIGH, |code: u32| bug_check(code, 0, 0, 0, 0));
     table.add("DbgBreakPoint", HIGH, || {
@@ -70,7 +74,7 @@ pub fn count_lock() {
     charge(|cost| cost.lock_acquisitions += 1);
 }
 
-fn length_of<T: Copy + Default + PartialEq>(string: u64) -> usize {
+pub fn length_of<T: Copy + Default + PartialEq>(string: u64) -> usize {
     (string..)
         .step_by(size_of::<T>())
         .take_while(|&unit| Field::<T>::at(unit).get() != T::default())
@@ -102,6 +106,9 @@ fn intrinsics(table: &mut Table) {
     table.insert("strlen", HIGH, Class::Intrinsic, length_of::<u8>);
     table.insert("wcslen", HIGH, Class::Intrinsic, length_of::<u16>);
     table.insert("KeGetCurrentIrql", HIGH, Class::Intrinsic, cpu::irql);
+    table.insert("PsGetCurrentThread", HIGH, Class::Intrinsic, || {
+        FIRST_THREAD_OBJECT + u64::from(thread::current().id) * 0x1000
+    });
     table.add("RtlCopyUnicodeString", HIGH, copy_string);
     table.add(
         "RtlInitUnicodeString",
@@ -241,7 +248,7 @@ fn processor(table: &mut Table) {
 
 fn waiting(table: &mut Table) {
     table.add("KeQueryUnbiasedInterruptTime", HIGH, || {
-        machine().clock.coarse_interrupt_ticks()
+        machine().clock.interrupt_ticks()
     });
     table.add(
         "KeQueryUnbiasedInterruptTimePrecise",

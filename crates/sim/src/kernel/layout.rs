@@ -205,11 +205,7 @@ impl Mdl {
 
 impl UnicodeString {
     pub fn text(self) -> String {
-        let (buffer, bytes) = (self.buffer().get(), u64::from(self.length().get()));
-        let units: Vec<u16> = (0..bytes / 2)
-            .map(|index| Field::at(buffer + index * 2).get())
-            .collect();
-        String::from_utf16_lossy(&units)
+        read_wide(self.buffer().get(), usize::from(self.length().get()) / 2)
     }
 
     /// The text, after the checks of `FxValidateUnicodeString`.
@@ -231,6 +227,13 @@ impl UnicodeString {
         self.length().set(bytes.len() as u16);
         self.capacity().set(bytes.len() as u16 + 2);
     }
+}
+
+pub fn read_wide(address: u64, units: usize) -> String {
+    let units: Vec<u16> = (0..units as u64)
+        .map(|index| Field::at(address + index * 2).get())
+        .collect();
+    String::from_utf16_lossy(&units)
 }
 
 /// `text` in UTF-16, with a terminator.

@@ -5,6 +5,7 @@ pub mod cpu;
 pub mod exports;
 pub mod irp;
 pub mod layout;
+mod name_api;
 pub mod names;
 pub mod node;
 pub mod policy;

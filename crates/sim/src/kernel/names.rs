@@ -4,9 +4,10 @@ use std::rc::Rc;
 
 use super::node::Node;
 use super::security::{Caller, Security};
-use crate::Status;
 use crate::cells::{Counter, List};
+use crate::module::Module;
 use crate::status::NtResult;
+use crate::{Status, verifier};
 
 /// The spellings of the directory that holds the names which applications open.
 const LINK_DIRECTORIES: [&str; 6] = [
@@ -30,6 +31,7 @@ struct NamedDevice {
 struct Link {
     name: String,
     target: String,
+    creator: &'static Module,
 }
 
 #[derive(Default)]
@@ -78,17 +80,30 @@ impl Names {
             .remove_first(|device| device.name == name && Rc::ptr_eq(&device.node, node));
     }
 
-    pub fn add_link(&self, name: &str, target: &str) -> NtResult {
+    pub fn add_link(&self, creator: &'static Module, name: &str, target: &str) -> NtResult {
         self.check_free(name)?;
         self.links.push(Link {
             name: name.to_owned(),
             target: target.to_owned(),
+            creator,
         });
         Ok(())
     }
 
-    pub fn remove_link(&self, name: &str) {
-        self.links.remove_first(|link| link.name == name);
+    /// Returns whether there was such a link.
+    pub fn remove_link(&self, name: &str) -> bool {
+        self.links
+            .remove_first(|link| same(&link.name, name))
+            .is_some()
+    }
+
+    /// A link that is left would make the driver's next load fail.
+    pub fn report_leaks(&self, module: &Module) {
+        for link in self.links.to_vec() {
+            if link.creator.is(module) {
+                verifier::leak(module, format!("the symbolic link {}", link.name));
+            }
+        }
     }
 
     pub fn links(&self) -> Vec<String> {

@@ -177,9 +177,11 @@ fn create_link(device: Rc<Device>, link: UnicodeString) -> NtResult {
     Status::INVALID_DEVICE_REQUEST.unless(!link.is_empty() && !device.naming.link.is_some())?;
     let target = device.naming.name.get();
     device.header.allocate_block()?;
-    machine()
-        .names
-        .add_link(&link, target.as_ref().unwrap_or(&device.node.name))?;
+    machine().names.add_link(
+        device.header.module,
+        &link,
+        target.as_ref().unwrap_or(&device.node.name),
+    )?;
     device.naming.link.set(link);
     Ok(())
 }

@@ -129,6 +129,7 @@ fn discard_image(module: &'static Module) {
     thread::wait_for("the driver's work items", || module.pending_work.is_zero());
     module.unloaded.set(true);
     machine().pool.report_leaks(module);
+    machine().names.report_leaks(module);
     if framework().device_inits.any(|init| init.module.is(module)) {
         verifier::leak(module, "a control device's WDFDEVICE_INIT".to_owned());
     }
@@ -210,6 +211,9 @@ fn bind(
         copy(info.table().get(), table, count * 8);
     } else {
         Field::at(info.table().get()).set(table);
+    }
+    if info.size().get() as usize >= BindInfo::SIZE {
+        Field::<u32>::at(info.count_variable().get()).set(count as u32);
     }
     globals.set(caller().globals);
     Ok(())

@@ -7,8 +7,11 @@ use crate::kernel::layout::{DeviceObject, FilePtr, IrpPtr, UnicodeString, record
 use crate::status::NtResult;
 
 records! {
-    /// `WDF_BIND_INFO`
-    BindInfo { major: u32 = 16, minor: u32 = 20, function_count: u32 = 28, table: u64 = 32 }
+    /// `WDF_BIND_INFO2`. The first version ends after 48 bytes.
+    BindInfo[88] {
+        size: u32 = 0, major: u32 = 16, minor: u32 = 20, function_count: u32 = 28, table: u64 = 32,
+        count_variable: u64 = 64,
+    }
     /// `WDF_DRIVER_GLOBALS`
     DriverGlobals[56] { driver: Handle = 0, displace_unload: u8 = 48 }
     /// `WDF_DRIVER_CONFIG`

@@ -21,6 +21,7 @@ use crate::status::NtResult;
 const PLUGPLAY_REGKEY_DEVICE: u32 = 1;
 const PLUGPLAY_REGKEY_DRIVER: u32 = 2;
 
+const DEVICE_PROPERTY_PHYSICAL_DEVICE_OBJECT_NAME: u32 = 11;
 const DEVPKEY_DEVICE_INSTANCE_ID: (u128, u32) = (0x78C34FC8_104A_4ACA_9EA4_524D52996E57, 256);
 const DEVPROP_TYPE_STRING: u32 = 0x12;
 
@@ -145,6 +146,7 @@ pub fn register(table: &mut Table) {
             Status::OBJECT_NAME_NOT_FOUND.unless(key.values.remove(&name.validated()?))
         },
     );
+    table.fallible("WdfDeviceQueryProperty", PASSIVE, query_legacy_property);
     table.fallible("WdfDeviceQueryPropertyEx", APC, query_property);
 
     table.fallible(
@@ -217,9 +219,28 @@ fn query_property(
     if (key.category().get().as_written(), key.id().get()) != DEVPKEY_DEVICE_INSTANCE_ID {
         unmodelled("a device property other than DEVPKEY_Device_InstanceId");
     }
-    let bytes = wide_bytes(&device.node.instance_id.borrow());
-    needed.set(bytes.len() as u32);
     kind.set(DEVPROP_TYPE_STRING);
+    let instance_id = device.node.instance_id.borrow().clone();
+    return_text(&instance_id, buffer, len, needed)
+}
+
+fn query_legacy_property(
+    device: Rc<Device>,
+    property: u32,
+    len: u32,
+    buffer: u64,
+    needed: Field<u32>,
+) -> NtResult {
+    Status::INVALID_DEVICE_REQUEST.unless(!device.settings.is_control)?;
+    if property != DEVICE_PROPERTY_PHYSICAL_DEVICE_OBJECT_NAME {
+        unmodelled("a device property other than DevicePropertyPhysicalDeviceObjectName");
+    }
+    return_text(&device.node.name, buffer, len, needed)
+}
+
+fn return_text(text: &str, buffer: u64, len: u32, needed: Field<u32>) -> NtResult {
+    let bytes = wide_bytes(text);
+    needed.set(bytes.len() as u32);
     Status::BUFFER_TOO_SMALL.unless(bytes.len() <= len as usize)?;
     write_bytes(buffer, &bytes);
     Ok(())
