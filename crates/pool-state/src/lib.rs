@@ -19,7 +19,7 @@ extern crate alloc;
 mod machine;
 mod pace;
 
-pub use machine::{Machine, Snapshot};
+pub use machine::{Machine, Outstanding, Snapshot};
 
 /// A request, as far as the machine cares.
 pub trait Pooled {

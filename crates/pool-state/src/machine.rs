@@ -9,12 +9,12 @@ use crate::{Pooled, Sink, Step, Ticket};
 
 /// Where one request is.
 enum Slot<R: Pooled> {
-    Home(R),
-    Away(R::Canceller),
-    /// Away, and cancelled by us.
+    Idle(R),
+    Pending(R::Canceller),
+    /// Pending, and cancelled by us.
     Recalled,
-    /// Back, and waiting for those before it, or for room.
-    Done {
+    /// Waiting for those sent before it, or for room in the sink.
+    Completed {
         request: R,
         recalled: bool,
     },
@@ -35,9 +35,17 @@ enum Session {
 enum Stop {
     Unwatched,
     Awaited,
-    /// Awaited, and the results and the sink are to be emptied first.
-    Discarding,
     Reached,
+}
+
+/// Whether results are waiting for room in the sink.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pressure {
+    None,
+    /// The oldest does not fit.
+    Blocked,
+    /// One that did not fit has been taken, and others were waiting behind it.
+    Easing,
 }
 
 /// The state at one moment.
@@ -53,48 +61,71 @@ pub struct Snapshot {
     pub in_flight: usize,
 }
 
+/// The requests that have been sent, and whose results the sink has yet to take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Outstanding {
+    /// How many there are.
+    pub requests: usize,
+    /// How many of them are with the target.
+    pub in_flight: usize,
+    /// The bytes that the others have brought.
+    pub bytes: usize,
+    /// The room that the oldest needs in the sink, or zero while it is in flight.
+    pub room_needed: usize,
+}
+
 /// The requests `R` of one stream. It starts paused and closed, and sends while it is neither.
 pub struct Machine<R: Pooled, S> {
-    /// A ring. From `oldest` on, `sent` slots are in the order of sending; the rest are at home.
+    /// A ring. From `oldest` on, `sent` slots are in the order of sending; the rest are idle.
     slots: Vec<Slot<R>>,
     oldest: usize,
     sent: usize,
-    /// How many of those are `Away` or `Recalled`.
+    /// How many of those are `Pending` or `Recalled`.
     in_flight: usize,
-    /// Sending, with every request away: worked out by [`Machine::next`], and cleared by whatever
-    /// could change that.
-    full: bool,
+    /// Sending, with every request in flight. [`Machine::next`] works it out, and whatever could
+    /// change it clears it.
+    all_in_flight: bool,
     session: Session,
     /// A session that has been opened, until its [`Step::Begin`].
     opening: Option<S>,
     pauses: u32,
+    /// The requests that are pending are to be cancelled, and have not all come back.
+    recalling: bool,
+    /// Once they are back, their results and the sink are to be emptied.
+    discarding: bool,
     stop: Stop,
     pace: Pace,
     timer_running: bool,
     /// A client may be waiting.
     demand: bool,
+    pressure: Pressure,
+    times_full: u64,
 }
 
 impl<R: Pooled, S> Machine<R, S> {
     /// A machine for `requests`.
-    #[inline(always)]
     pub fn new(requests: Vec<R>) -> Result<Self, TryReserveError> {
         let mut slots = Vec::new();
         slots.try_reserve_exact(requests.len())?;
-        slots.extend(requests.into_iter().map(Slot::Home));
+        slots.extend(requests.into_iter().map(Slot::Idle));
         Ok(Self {
             slots,
             oldest: 0,
             sent: 0,
             in_flight: 0,
-            full: false,
+            all_in_flight: false,
             session: Session::Closed,
             opening: None,
             pauses: 1,
+            recalling: false,
+            discarding: false,
             stop: Stop::Unwatched,
             pace: Pace::Full,
             timer_running: false,
             demand: false,
+            pressure: Pressure::None,
+            times_full: 0,
         })
     }
 
@@ -113,27 +144,42 @@ impl<R: Pooled, S> Machine<R, S> {
     pub fn close(&mut self) {
         if self.session == Session::Open {
             self.session = Session::Closing;
-            self.full = false;
+            self.recall();
         }
     }
 
-    /// Stops sending and recalls every request, keeping what they bring. Pauses add up.
-    pub fn pause(&mut self) {
+    /// Stops sending, and leaves the requests that are pending where they are. It adds up with
+    /// pauses, and [`Machine::resume`] undoes it.
+    pub fn suspend(&mut self) {
         self.pauses += 1;
-        self.full = false;
-        // A client that was waiting for data must now be passed on.
+        self.all_in_flight = false;
+        // A client that was waiting for data may now have to be passed on.
         self.demand = true;
-        if self.stop != Stop::Discarding {
-            self.stop = Stop::Awaited;
-        }
     }
 
-    /// During a pause: drops every result so far, and then reports the stop again.
+    /// Cancels the requests that are pending, keeping what they bring. Nothing is sent until they
+    /// are all back.
+    pub fn recall(&mut self) {
+        self.recalling = true;
+        self.all_in_flight = false;
+    }
+
+    /// Suspends and recalls, and reports the stop once every request is back. Pauses add up.
+    pub fn pause(&mut self) {
+        self.suspend();
+        self.recall();
+        self.stop = Stop::Awaited;
+    }
+
+    /// Recalls, and drops every result up to the last of those requests. Nothing is sent or taken
+    /// meanwhile. During a pause, the stop is then reported again.
     pub fn discard(&mut self) {
-        self.stop = Stop::Discarding;
+        self.recall();
+        self.discarding = true;
+        self.stop = Stop::Awaited;
     }
 
-    /// Undoes one pause.
+    /// Undoes one pause or suspend.
     pub fn resume(&mut self) {
         self.pauses = self.pauses.saturating_sub(1);
         self.pace = Pace::Full;
@@ -142,6 +188,11 @@ impl<R: Pooled, S> Machine<R, S> {
     /// A client may be waiting for what the sink has.
     pub fn demand(&mut self) {
         self.demand = true;
+    }
+
+    /// Ends a back-off's wait, so that one request goes out now.
+    pub fn hurry(&mut self) {
+        self.pace.hurry();
     }
 
     /// The delay of a [`Step::Wait`] has passed.
@@ -153,9 +204,11 @@ impl<R: Pooled, S> Machine<R, S> {
     /// The request that was sent with `ticket` is back, or was refused.
     pub fn complete(&mut self, ticket: Ticket, request: R) {
         let recalled = matches!(self.slots.get(ticket.0), Some(Slot::Recalled));
-        self.replace(ticket.0, Slot::Done { request, recalled });
+        self.replace(ticket.0, Slot::Completed { request, recalled });
         self.in_flight -= 1;
-        self.full = false;
+        self.all_in_flight = false;
+        // Whoever closed the gate may be waiting for this, even if the result does not fit.
+        self.demand |= self.in_flight == 0 && self.pauses != 0;
     }
 
     /// The usual case of [`Machine::complete`] and [`Machine::next`] in one: the oldest request of a
@@ -165,8 +218,9 @@ impl<R: Pooled, S> Machine<R, S> {
     /// Only for a caller that takes the turn with it, after a `next` that returned `None`.
     #[inline(always)]
     pub fn try_rotate(&mut self, ticket: Ticket, transferred: usize, sink: &impl Sink) -> bool {
-        let usual =
-            ticket.0 == self.oldest && self.full && (1..=sink.room()).contains(&transferred);
+        let usual = ticket.0 == self.oldest
+            && self.all_in_flight
+            && (1..=sink.room()).contains(&transferred);
         if usual {
             self.oldest = if ticket.0 + 1 == self.slots.len() {
                 0
@@ -174,7 +228,7 @@ impl<R: Pooled, S> Machine<R, S> {
                 ticket.0 + 1
             };
             self.pace = Pace::Full;
-            // Whoever takes the data looks for a client itself.
+            // The caller renews the demand if the take leaves a client to be served.
             self.demand = false;
         }
         usual
@@ -183,30 +237,44 @@ impl<R: Pooled, S> Machine<R, S> {
     /// A quick way to know that [`Machine::next`] would return `None`.
     #[inline(always)]
     pub fn is_at_rest(&self, sink: &impl Sink) -> bool {
-        self.full && !(self.demand && sink.has_backlog())
+        self.all_in_flight && !(self.demand && sink.has_backlog())
+    }
+
+    /// Takes out each request in turn, while the stream is paused and none is outstanding. It must
+    /// [come home](Machine::come_home) before the next is taken, and before the stream resumes.
+    pub fn lend(&mut self) -> Option<R> {
+        if self.pauses == 0 || self.sent != 0 {
+            return None;
+        }
+        let Slot::Idle(request) = self.replace(self.oldest, Slot::Taken) else {
+            return None;
+        };
+        self.oldest = self.after(self.oldest, 1);
+        Some(request)
     }
 
     /// The request of a [`Step::Take`] with no ticket.
     pub fn come_home(&mut self, request: R) {
         self.replace(
             self.after(self.oldest, self.slots.len() - 1),
-            Slot::Home(request),
+            Slot::Idle(request),
         );
     }
 
     /// The next thing to do, or `None` until something else happens.
     pub fn next(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
-        self.full = self.is_sending() && self.in_flight == self.slots.len();
+        self.recalling &= self.in_flight != 0;
+        self.all_in_flight = self.is_sending() && self.in_flight == self.slots.len();
         if let Some(session) = self.opening.take() {
             return Some(Step::Begin(session));
         }
-        if !self.is_sending() {
-            if let Some(canceller) = self.recall_newest() {
-                return Some(Step::Cancel(canceller));
-            }
-            if self.session == Session::Closing || self.stop == Stop::Discarding {
-                return (self.in_flight == 0).then(|| self.drop_results());
-            }
+        if self.recalling
+            && let Some(canceller) = self.recall_newest()
+        {
+            return Some(Step::Cancel(canceller));
+        }
+        if self.session == Session::Closing || self.discarding {
+            return (self.in_flight == 0).then(|| self.drop_results());
         }
         if self.demand && sink.has_backlog() {
             self.demand = false;
@@ -232,10 +300,39 @@ impl<R: Pooled, S> Machine<R, S> {
         reached
     }
 
-    /// Whether a session is open and no pause holds it: the gate.
-    #[inline(always)]
+    /// The gate: whether a session is open, and neither a pause nor a recall holds it.
     pub fn is_sending(&self) -> bool {
-        self.session == Session::Open && self.pauses == 0
+        self.session == Session::Open && self.pauses == 0 && !self.recalling && !self.discarding
+    }
+
+    /// Whether requests are being held back because they bring no bytes.
+    pub fn is_backing_off(&self) -> bool {
+        self.is_sending() && self.pace != Pace::Full && self.sent < self.slots.len()
+    }
+
+    /// Whether it is backing off with nothing outstanding, so that nobody is reading the target.
+    pub fn is_starved(&self) -> bool {
+        self.is_backing_off() && self.sent == 0
+    }
+
+    /// How often results have had to wait for room. Those that wait in one spell count once.
+    pub fn times_full(&self) -> u64 {
+        self.times_full
+    }
+
+    /// What has been sent and not yet taken.
+    pub fn outstanding(&self) -> Outstanding {
+        let brought = |age: usize| match self.slots.get(self.after(self.oldest, age))? {
+            Slot::Completed { request, .. } => Some(request.transferred()),
+            _ => None,
+        };
+        let completed = (0..self.sent).filter_map(brought);
+        Outstanding {
+            requests: self.sent,
+            in_flight: self.in_flight,
+            bytes: completed.take(self.sent - self.in_flight).sum(),
+            room_needed: brought(0).map_or(0, |bytes| bytes.max(1)),
+        }
     }
 
     /// The state at this moment.
@@ -243,15 +340,12 @@ impl<R: Pooled, S> Machine<R, S> {
         Snapshot {
             open: self.session == Session::Open,
             paused: self.pauses != 0,
-            backing_off: self.is_sending()
-                && self.pace != Pace::Full
-                && self.sent < self.slots.len(),
+            backing_off: self.is_backing_off(),
             in_flight: self.in_flight,
         }
     }
 
     /// The index `steps` further round the ring, for at most one lap.
-    #[inline(always)]
     fn after(&self, index: usize, steps: usize) -> usize {
         (index + steps)
             .checked_sub(self.slots.len())
@@ -264,16 +358,23 @@ impl<R: Pooled, S> Machine<R, S> {
             .map_or(Slot::Taken, |slot| mem::replace(slot, new))
     }
 
-    /// The oldest result, if it is back and fits.
+    /// Takes the oldest result, if it is back and fits.
     fn take_oldest(&mut self, sink: &impl Sink) -> Option<Step<R, S>> {
-        let Slot::Done { request, .. } = self.slots.get(self.oldest)? else {
+        let Slot::Completed { request, .. } = self.slots.get(self.oldest)? else {
+            self.pressure = Pressure::None;
             return None;
         };
         if request.transferred().max(1) > sink.room() {
-            return None;
+            let before = mem::replace(&mut self.pressure, Pressure::Blocked);
+            self.times_full += u64::from(before == Pressure::None);
+            // A sink that was saving up for a client's long read can now see that it must not.
+            return (before != Pressure::Blocked && sink.has_backlog()).then_some(Step::Serve);
+        }
+        if self.pressure == Pressure::Blocked {
+            self.pressure = Pressure::Easing;
         }
         let vacated = self.oldest;
-        let Slot::Done {
+        let Slot::Completed {
             mut request,
             recalled,
         } = self.replace(vacated, Slot::Taken)
@@ -287,7 +388,7 @@ impl<R: Pooled, S> Machine<R, S> {
             self.pace.observe(request.transferred());
         }
         let again = (self.is_sending() && self.pace == Pace::Full).then(|| {
-            // It goes out ahead of any request at home, which moves to the slot that it has left.
+            // It goes out ahead of any idle request, which moves to the slot that it has left.
             let displaced = self.replace(self.after(self.oldest, self.sent), Slot::Taken);
             self.replace(vacated, displaced);
             self.depart(&mut request)
@@ -302,7 +403,7 @@ impl<R: Pooled, S> Machine<R, S> {
         if let Err(delay) = self.pace.admit() {
             return (!mem::replace(&mut self.timer_running, true)).then_some(Step::Wait(delay));
         }
-        let Slot::Home(mut request) = self.replace(self.after(self.oldest, self.sent), Slot::Taken)
+        let Slot::Idle(mut request) = self.replace(self.after(self.oldest, self.sent), Slot::Taken)
         else {
             return None;
         };
@@ -310,10 +411,10 @@ impl<R: Pooled, S> Machine<R, S> {
         Some(Step::Send(request, ticket))
     }
 
-    /// Counts the request as away before it is sent, since it may be back before the send returns.
+    /// Counts the request as pending before it is sent, since it may be back before the send returns.
     fn depart(&mut self, request: &mut R) -> Ticket {
         let index = self.after(self.oldest, self.sent);
-        self.replace(index, Slot::Away(request.canceller()));
+        self.replace(index, Slot::Pending(request.canceller()));
         self.sent += 1;
         self.in_flight += 1;
         Ticket(index)
@@ -323,7 +424,7 @@ impl<R: Pooled, S> Machine<R, S> {
     fn recall_newest(&mut self) -> Option<R::Canceller> {
         (0..self.sent).rev().find_map(|age| {
             let index = self.after(self.oldest, age);
-            let Slot::Away(canceller) = *self.slots.get(index)? else {
+            let Slot::Pending(canceller) = *self.slots.get(index)? else {
                 return None;
             };
             self.replace(index, Slot::Recalled);
@@ -344,14 +445,12 @@ impl<R: Pooled, S> Machine<R, S> {
     fn drop_results(&mut self) -> Step<R, S> {
         for slot in &mut self.slots {
             *slot = match mem::replace(slot, Slot::Taken) {
-                Slot::Done { request, .. } => Slot::Home(request),
-                home => home,
+                Slot::Completed { request, .. } => Slot::Idle(request),
+                idle => idle,
             };
         }
         self.sent = 0;
-        if self.stop == Stop::Discarding {
-            self.stop = Stop::Awaited;
-        }
+        self.discarding = false;
         if self.session == Session::Closing {
             self.session = Session::Closed;
             return Step::End;

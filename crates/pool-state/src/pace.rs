@@ -31,6 +31,13 @@ impl Pace {
         }
     }
 
+    /// As a tick, except that the next wait is no longer for it.
+    pub(crate) fn hurry(&mut self) {
+        if let Self::Waiting(delay) = *self {
+            *self = Self::Probing(delay);
+        }
+    }
+
     /// Uses up the permission to send one request, or says how long to wait for it.
     pub(crate) fn admit(&mut self) -> Result<(), u32> {
         match *self {

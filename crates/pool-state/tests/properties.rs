@@ -61,6 +61,10 @@ enum Event {
     Pause,
     Resume,
     Discard,
+    Suspend,
+    Recall,
+    /// A discard for which nobody has paused, and nobody waits.
+    Clear,
 }
 
 struct World {
@@ -80,6 +84,8 @@ struct World {
     pauses: u32,
     /// Someone is blocked in a pause or a discard.
     stop_awaited: bool,
+    /// A discard has been asked for, and its step has not been decided.
+    discard_owed: bool,
 }
 
 impl World {
@@ -103,6 +109,7 @@ impl World {
             open: false,
             pauses: 1,
             stop_awaited: false,
+            discard_owed: false,
         }
     }
 
@@ -130,6 +137,7 @@ impl World {
             Event::ClientReads if self.open => {
                 self.waiting_clients += 1;
                 self.machine.demand();
+                self.machine.hurry();
             }
             Event::Tick if self.timer.take().is_some() => self.machine.tick(),
             Event::Open if self.machine.open(|| ()) => {
@@ -151,7 +159,16 @@ impl World {
             }
             Event::Discard if self.pauses != 0 && !self.stop_awaited => {
                 self.machine.discard();
-                self.stop_awaited = true;
+                (self.stop_awaited, self.discard_owed) = (true, true);
+            }
+            Event::Suspend => {
+                self.machine.suspend();
+                self.pauses += 1;
+            }
+            Event::Recall => self.machine.recall(),
+            Event::Clear => {
+                self.machine.discard();
+                self.discard_owed = true;
             }
             _ => {}
         }
@@ -173,9 +190,16 @@ impl World {
         );
         let delivers = matches!(self.decided, Some(Step::Take(..) | Step::Serve));
         assert!(!delivers || self.open, "a closed session delivered");
+        assert!(
+            !self.discard_owed || !(sends || delivers),
+            "a discard was overtaken"
+        );
+        if matches!(self.decided, Some(Step::Discard | Step::End)) {
+            self.discard_owed = false;
+        }
         if self.machine.take_stopped() {
             assert!(
-                self.away.is_empty() && !sends,
+                self.away.is_empty() && !sends && !self.discard_owed,
                 "stopped with a request away"
             );
             self.stop_awaited = false;
@@ -275,6 +299,9 @@ fn event() -> impl Strategy<Value = Event> {
         1 => Just(Event::Pause),
         4 => Just(Event::Resume),
         1 => Just(Event::Discard),
+        1 => Just(Event::Suspend),
+        1 => Just(Event::Recall),
+        1 => Just(Event::Clear),
     ]
 }
 
@@ -296,7 +323,8 @@ proptest! {
 
         world.settle();
         prop_assert!(!world.stop_awaited, "a pause never returns");
-        let could_be_served = world.backlog.0 != 0 || world.pauses != 0;
+        prop_assert!(!world.discard_owed, "a discard never happens");
+        let could_be_served = world.backlog.0 != 0 || world.pauses != 0 && world.away.is_empty();
         prop_assert!(world.waiting_clients == 0 || !could_be_served, "a client was forgotten");
 
         world.apply(Event::Close);
@@ -351,4 +379,42 @@ fn our_own_cancels_do_not_slow_the_restart() {
     world.apply(Event::ClientReads);
     while world.advance() {}
     assert_eq!((world.away.len(), world.timer), (5, None));
+}
+
+#[test]
+fn a_client_ends_the_wait_for_one_request() {
+    let mut world = World::streaming(3);
+    world.settle();
+    (0..3).for_each(|_| world.apply(Event::Complete { nth: 0, length: 0 }));
+    while world.advance() {}
+    assert!(world.machine.is_starved());
+    world.apply(Event::ClientReads);
+    while world.advance() {}
+    assert_eq!((world.away.len(), world.machine.is_starved()), (1, false));
+}
+
+#[test]
+fn a_suspend_cancels_nothing_and_sends_nothing() {
+    let mut world = World::streaming(3);
+    world.settle();
+    world.apply(Event::Suspend);
+    world.apply(Event::Complete { nth: 0, length: 1 });
+    world.settle();
+    assert_eq!((world.away.len(), world.backlog.0), (2, 1));
+}
+
+#[test]
+fn results_that_wait_for_room_are_counted() {
+    let mut world = World::streaming(4);
+    world.settle();
+    for length in [CAPACITY, 3, 2] {
+        world.apply(Event::Complete { nth: 0, length });
+        world.settle();
+    }
+    let left = world.machine.outstanding();
+    assert_eq!(
+        (left.requests, left.in_flight, left.bytes, left.room_needed),
+        (4, 2, 5, 3)
+    );
+    assert_eq!(world.machine.times_full(), 1);
 }

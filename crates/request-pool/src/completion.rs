@@ -5,25 +5,24 @@ use core::sync::atomic::Ordering::Relaxed;
 use kmdf::Status;
 use kmdf::request::{Created, OnCompletion, ReuseFlags, WDF_REQUEST_REUSE_PARAMS_INIT};
 
-use crate::turn::{Baton, Start};
-use crate::{Consumer, Outcome, Served, Spent, Stream};
+use crate::sender::{Arrival, Sender};
+use crate::{Completed, Consumer, Outcome, Served, Stream};
 
 impl<'d, C: Consumer<'d>> OnCompletion<'d, C::State, Created> for Stream<'d, C> {
-    #[inline(always)]
-    fn completed(state: &C::State, request: Spent<'d>) {
+    fn completed(state: &C::State, request: Completed<'d>) {
         let stream = C::stream(state);
         let lock = &stream.shared;
-        let more_to_do = match lock.with(|shared| stream.start_turn(shared, request)) {
-            Start::InOrder(mut baton, request) => {
-                let served = stream.take_data(state, &mut baton, &request);
-                let refused = stream.resend(&mut baton, request).err();
-                lock.with(|shared| stream.end_turn(shared, baton, served, refused))
+        let more_to_do = match lock.with(|shared| stream.arrive(shared, request)) {
+            Arrival::InOrder(mut sender, request) => {
+                let wants_serving = stream.take_result(state, &mut sender, &request);
+                let refused = stream.resend(&mut sender, request).err();
+                lock.with(|shared| stream.finish_in_order(shared, sender, wants_serving, refused))
             }
             // Early, empty, inside a send or during a stop: a later step takes and resends it.
-            Start::Otherwise(turn) => turn,
+            Arrival::Queued(sender) => sender,
         };
-        if let Some(baton) = more_to_do {
-            stream.perform_steps(state, baton);
+        if let Some(sender) = more_to_do {
+            stream.perform_steps(state, sender);
         }
     }
 }
@@ -34,19 +33,19 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     #[inline(always)]
     pub(crate) fn resend(
         &self,
-        baton: &mut Baton<'d, C>,
-        request: Spent<'d>,
-    ) -> Result<(), Spent<'d>> {
+        sender: &mut Sender<'d, C>,
+        request: Completed<'d>,
+    ) -> Result<(), Completed<'d>> {
         // WdfRequestReuse
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         let mut request = request.reuse(&params).map_err(|error| error.request)?;
         self.counters.reuses.fetch_add(1, Relaxed);
 
         // WdfIoTargetFormatRequestForRead, or its sibling for the operation
-        let operation = baton
+        let operation = sender
             .consumer
             .prepare(request.input_mut(), self.config.operation);
-        let request = request.format(self.config.target, operation, baton.file.as_ref())?;
+        let request = request.format(self.config.target, operation, sender.file.as_ref())?;
 
         // WdfRequestSetCompletionRoutine
         let request = request.set_completion_routine::<Self, _>(self.device);
@@ -56,21 +55,22 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         request.send(self.config.timeout)
     }
 
+    /// Gives the consumer a result, and says whether it should then be asked to serve a client.
     #[inline(always)]
-    pub(crate) fn take_data(
+    pub(crate) fn take_result(
         &self,
         state: &C::State,
-        baton: &mut Baton<'d, C>,
-        request: &Spent<'d>,
-    ) -> Served {
+        sender: &mut Sender<'d, C>,
+        request: &Completed<'d>,
+    ) -> bool {
         let (status, transferred) = (request.status(), request.transferred());
         self.counters.bytes.fetch_add(transferred as u64, Relaxed);
-        let data = request.output();
         let outcome = Outcome {
             status,
             transferred,
-            data,
+            data: request.output(),
         };
-        baton.consumer.take(state, baton.file.as_ref(), outcome)
+        let served = sender.consumer.take(state, sender.file.as_ref(), outcome);
+        served == Served::Somebody || !sender.consumer.serves_as_it_takes()
     }
 }

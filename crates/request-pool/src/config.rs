@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use kmdf::request::{Operation, Request};
 use kmdf::{Device, IoTarget, Millis, Result, Status};
 
-use crate::{Fresh, Spent};
+use crate::{Completed, Fresh};
 
 /// The requests of a [`Stream`](crate::Stream) or a [`Pool`](crate::Pool).
 #[derive(Clone, Copy)]
@@ -21,11 +21,10 @@ pub struct Config<'d> {
 }
 
 impl<'d> Config<'d> {
-    #[inline(always)]
     pub(crate) fn create_requests<T, R>(
         &self,
         device: Device<'d, T>,
-        wrap: impl Fn(Spent<'d>) -> R,
+        wrap: impl Fn(Completed<'d>) -> R,
     ) -> Result<Vec<R>> {
         if self.depth == 0 {
             return Err(Status::INVALID_PARAMETER);
@@ -33,24 +32,21 @@ impl<'d> Config<'d> {
         let mut requests = Vec::new();
         requests.try_reserve_exact(self.depth as usize)?;
         for _ in 0..self.depth {
-            requests.push(wrap(self.prime(Request::create(
-                device,
-                self.target,
-                self.operation,
-            )?)?));
+            let request = Request::create(device, self.target, self.operation)?;
+            let primed = self.prime(request).map_err(|refused| refused.status())?;
+            requests.push(wrap(primed));
         }
         Ok(requests)
     }
 
     /// Has the framework make now the allocations that it would make on a request's first trip.
-    #[inline(never)]
-    fn prime(&self, mut request: Fresh<'d>) -> Result<Spent<'d>> {
-        if self.timeout.is_some() {
-            request.allocate_timer()?;
+    pub(crate) fn prime(&self, mut request: Fresh<'d>) -> Result<Completed<'d>, Completed<'d>> {
+        if self.timeout.is_some()
+            && let Err(status) = request.allocate_timer()
+        {
+            return Err(request.abandon(status));
         }
-        match request.format(self.target, self.operation, None) {
-            Ok(formatted) => Ok(formatted.abandon(Status::SUCCESS)),
-            Err(refused) => Err(refused.status()),
-        }
+        let formatted = request.format(self.target, self.operation, None)?;
+        Ok(formatted.abandon(Status::SUCCESS))
     }
 }

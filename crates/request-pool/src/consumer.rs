@@ -8,9 +8,9 @@ use crate::Stream;
 /// Whether a call dealt with a waiting client. If it did, others may be waiting behind that one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Served {
-    /// No client was waiting.
+    /// No client was dealt with.
     Nobody,
-    /// The stream will ask again, as after [`Stream::demand`].
+    /// One was, so the stream will call [`Consumer::serve`] for the next.
     Somebody,
 }
 
@@ -32,14 +32,23 @@ pub trait Consumer<'d>: Send + Sized {
 
     /// The next result, in the order of sending. `file` is the one that the stream was opened with.
     ///
-    /// Before it starts a backlog, it must look for a waiting client or return
-    /// [`Served::Somebody`]: a client that came while there was none may not have been announced.
+    /// If that leaves a backlog, the stream calls [`Consumer::serve`] next.
     fn take(
         &mut self,
         state: &Self::State,
         file: Option<&File<'d>>,
         outcome: Outcome<'_>,
     ) -> Served;
+
+    /// True promises that [`Consumer::take`] never leaves a client waiting whom the backlog could
+    /// serve. That spares a fruitless [`Consumer::serve`] for each result that nobody waits for.
+    fn serves_as_it_takes(&self) -> bool {
+        false
+    }
+
+    /// The result just taken had `status` and no bytes, and no other request is with the target.
+    /// Nothing more is sent until the back-off's delay has passed, or [`Stream::demand`] ends it.
+    fn starved(&mut self, state: &Self::State, file: Option<&File<'d>>, status: Status) {}
 
     /// Fills the `input` of a write or a control request that is about to go out. It may shorten
     /// `operation`, which is the configured one.
@@ -69,7 +78,7 @@ pub trait Consumer<'d>: Send + Sized {
         Served::Nobody
     }
 
-    /// Drops the backlog, because the stream was closed or purged.
+    /// Drops the backlog, because the stream was closed, purged or told to discard.
     fn discard(&mut self, state: &Self::State) {}
 }
 

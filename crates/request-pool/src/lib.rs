@@ -21,13 +21,13 @@ mod completion;
 mod config;
 mod consumer;
 mod pool;
+mod sender;
 mod stream;
-mod turn;
 
 pub use config::Config;
 pub use consumer::{Consumer, Outcome, Served};
 pub use pool::Pool;
-pub use pool_state::Snapshot;
+pub use pool_state::{Outstanding, Snapshot};
 pub use stream::{Statistics, Stream};
 
 use kmdf::request::{Created, Done, Idle, Request};
@@ -35,4 +35,6 @@ use kmdf::request::{Created, Done, Idle, Request};
 /// A pooled request that is ready to be filled and sent.
 pub type Fresh<'d> = Request<'d, Created, Idle>;
 /// A pooled request that has come back.
-pub type Spent<'d> = Request<'d, Created, Done>;
+pub type Completed<'d> = Request<'d, Created, Done>;
+/// The same as [`Completed`].
+pub type Spent<'d> = Completed<'d>;

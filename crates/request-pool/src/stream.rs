@@ -1,16 +1,17 @@
-//! A stream's controls. Each tells the state machine what has happened, and then takes a turn at
-//! the work that follows (`turn.rs`).
+//! A stream's controls. Each tells the state machine what has happened, and then does the
+//! work that follows unless another thread is the sender (`sender.rs`).
 
 use alloc::boxed::Box;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
+use kmdf::request::{ReuseFlags, WDF_REQUEST_REUSE_PARAMS_INIT};
 use kmdf::{
-    Device, Event, File, Millis, Passive, Result, SpinLock, Timer, WorkItem, try_box_uninit,
+    Device, Event, File, Millis, Passive, Result, SpinLock, Status, Timer, WorkItem, try_box,
 };
-use pool_state::{Machine, Snapshot};
+use pool_state::{Machine, Outstanding, Snapshot};
 
-use crate::turn::{Baton, Member, Shared, StreamMachine};
+use crate::sender::{PooledRequest, Sender, Shared, StreamMachine};
 use crate::{Config, Consumer};
 
 /// In [`Stream::owner`]: no session is open.
@@ -23,7 +24,7 @@ fn owner_id(file: Option<&File<'_>>) -> usize {
 /// Requests kept pending on a target, whose results reach the consumer `C` in order.
 ///
 /// It sends while it is open and not paused. It starts closed and paused: call [`Stream::resume`]
-/// when the device starts and [`Stream::pause`] when it stops.
+/// when the device starts, and [`Stream::pause`] or [`Stream::suspend`] when it stops.
 ///
 /// Every method runs at IRQL <= `DISPATCH_LEVEL` unless it takes a [`Passive`], and may call the
 /// consumer, so hold no lock. `state` is the state that holds this stream.
@@ -41,7 +42,7 @@ pub struct Stream<'d, C: Consumer<'d>> {
     /// Whose session is open. This and `awaiting_data` are written under the lock, and read
     /// without it so that a client that keeps up with the device takes no lock.
     owner: AtomicUsize,
-    /// No turn is running, and none would have anything for a client before the next completion.
+    /// The sender is free, and could do nothing for a client before the next completion.
     pub(crate) awaiting_data: AtomicBool,
 }
 
@@ -72,44 +73,55 @@ pub struct Statistics {
 
 impl<'d, C: Consumer<'d>> Stream<'d, C> {
     /// Creates the requests and their memory, as children of `device`.
-    ///
-    /// It is boxed, and built in its box, to spare the kernel's small stack.
-    #[inline(always)]
     pub fn new(device: Device<'d, C::State>, config: Config<'d>, consumer: C) -> Result<Box<Self>> {
-        let baton = Baton::new(consumer)?;
-        let requests = config.create_requests(device, Member)?;
-        let back_off = Timer::new::<Self, _>(device)?;
-        let continuation = WorkItem::new::<Self, _>(device)?;
-        let (stopped, drained) = (Event::new()?, Event::new()?);
-        let (lock, place) = (SpinLock::empty(device)?, try_box_uninit()?);
         let shared = Shared {
-            machine: Machine::new(requests)?,
-            free: Some(baton),
+            free: Some(Sender::new(consumer)?),
+            machine: Machine::new(config.create_requests(device, PooledRequest)?)?,
             interrupted: None,
         };
-        let stream = Self {
+        try_box(Self {
             device,
             config,
-            shared: lock.guarding(shared),
-            back_off,
-            continuation,
-            stopped,
-            drained,
+            back_off: Timer::new::<Self, _>(device)?,
+            continuation: WorkItem::new::<Self, _>(device)?,
+            stopped: Event::new()?,
+            drained: Event::new()?,
+            shared: SpinLock::new(device, shared)?,
             counters: Counters::default(),
             owner: AtomicUsize::new(NOBODY),
             awaiting_data: AtomicBool::new(false),
-        };
-        Ok(Box::write(place, stream))
+        })
+    }
+
+    /// Makes again the allocations of [`Stream::new`] that depend on how the target takes its
+    /// buffers, for a target that settles that only when it starts. Call it before the first
+    /// [`Stream::resume`]. `PASSIVE_LEVEL`.
+    pub fn prime(&self, _: Passive<'_>) -> Result<()> {
+        let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
+        (0..self.config.depth).try_for_each(|_| {
+            let lent = self.shared.with(|shared| shared.machine.lend());
+            let PooledRequest(request) = lent.ok_or(Status::INVALID_DEVICE_STATE)?;
+            let reused = request.reuse(&params).map_err(|error| error.request);
+            let (Ok(request) | Err(request)) = reused.and_then(|fresh| self.config.prime(fresh));
+            let status = request.status();
+            self.shared
+                .with(|shared| shared.machine.come_home(PooledRequest(request)));
+            status.ok()
+        })
     }
 
     /// Opens a session whose requests carry `file`, and says whether the stream is now that file's.
-    /// It is not while another's session is open or draining, nor after the file's cleanup.
-    #[inline(always)]
+    /// It is not while another's session is open or draining, after the file's cleanup, or if the
+    /// target's requests cannot carry a file.
     pub fn open(&self, state: &C::State, file: Option<&File<'d>>) -> bool {
         self.owner.load(Relaxed) == owner_id(file) || self.claim(state, file)
     }
 
-    #[cold]
+    /// Whether the session that is open is that of the file with this [`File::id`].
+    pub fn is_open_for(&self, file_id: usize) -> bool {
+        file_id != NOBODY && self.owner.load(Relaxed) == file_id
+    }
+
     fn claim(&self, state: &C::State, file: Option<&File<'d>>) -> bool {
         let mut is_owner = false;
         self.update(state, &mut |machine| {
@@ -144,15 +156,39 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         self.drained.wait_at_most(timeout, passive);
     }
 
-    /// A client is waiting.
+    /// A client is waiting. If the stream is backing off, one request goes out at once.
     ///
-    /// Call it after putting the client where the consumer looks, such as in a queue. A turn that has
-    /// looked there in vain cleared `awaiting_data` first, and that place's lock makes this see it.
-    #[inline(always)]
+    /// Call it after putting the client where the consumer looks, such as in a queue.
     pub fn demand(&self, state: &C::State) {
+        // A sender clears this flag before it looks for clients. If it looked before this one was
+        // there, the lock of the place where it looked makes the cleared flag visible here.
         if !self.awaiting_data.load(Relaxed) {
-            self.update(state, &mut Machine::demand);
+            self.update(state, &mut |machine| {
+                machine.demand();
+                machine.hurry();
+            });
         }
+    }
+
+    /// Stops sending, and leaves the requests that are pending with the target. What they bring is
+    /// taken as usual. It does not wait, so a send that is under way on another thread still goes.
+    /// It adds up with pauses, and [`Stream::resume`] undoes it.
+    ///
+    /// This is the stop for a filter: a cancel can lose a partly filled read, and some devices give
+    /// a read back only once they have heard of the stop themselves.
+    pub fn suspend(&self, state: &C::State) {
+        self.update(state, &mut Machine::suspend);
+    }
+
+    /// Cancels the requests that are pending, and keeps what they bring. It does not wait.
+    pub fn recall(&self, state: &C::State) {
+        self.update(state, &mut Machine::recall);
+    }
+
+    /// Cancels the requests that are pending. Once they are back, drops their results and calls
+    /// [`Consumer::discard`]. Until then nothing is sent or served. It does not wait.
+    pub fn discard(&self, state: &C::State) {
+        self.update(state, &mut Machine::discard);
     }
 
     /// Stops sending, cancels the stream's own requests, and waits until they are all back. What
@@ -164,7 +200,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         self.wait_for_stop(state, passive, Machine::pause);
     }
 
-    /// Undoes one pause.
+    /// Undoes one pause or suspend.
     pub fn resume(&self, state: &C::State) {
         self.update(state, &mut Machine::resume);
     }
@@ -195,6 +231,16 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
             ask(machine);
         });
         self.stopped.wait(passive);
+    }
+
+    /// What has been sent, and not yet taken by the consumer.
+    pub fn outstanding(&self) -> Outstanding {
+        self.shared.with(|shared| shared.machine.outstanding())
+    }
+
+    /// How often the consumer has run out of room, so that the stream had to wait for it.
+    pub fn times_full(&self) -> u64 {
+        self.shared.with(|shared| shared.machine.times_full())
     }
 
     /// The state and the counts.
