@@ -1,0 +1,208 @@
+//! The wait mask.
+//!
+//! A port may signal a byte before it has completed the read that took it, and a client that then
+//! asks finds nothing. So `EV_RXCHAR` and `EV_RXFLAG` are raised here, from bytes that can be
+//! counted and read. The filter's own wait fetches every other event from the port, whose
+//! `EV_RXCHAR` only says that it is worth asking.
+
+use crate::contract::Asker;
+use crate::sync::Ticket;
+use crate::wire::{EV_RXCHAR, EV_RXFLAG, EVENT_CHAR_BYTE};
+use crate::{Answer, Call, Code, Contract, Host, Message, Slot, Status};
+
+/// After this many of the filter's waits in a row have brought nothing new, the port is taken to
+/// signal without cause. Waiting again for it would be a spin.
+const MOST_FALSE_ALARMS: u8 = 4;
+
+/// Whether the filter wants `EV_RXCHAR` for itself, to end the pool's back-off.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Hint {
+    /// The pool's reads stay pending, so it has no need.
+    #[default]
+    Unwanted,
+    Wanted,
+    /// It is in the port's mask.
+    InForce,
+    Refused,
+}
+
+/// Positions count bytes since the open.
+#[derive(Debug, Default)]
+pub(crate) struct Events {
+    /// The client's.
+    mask: u32,
+    /// What has happened, and has yet to be reported.
+    history: u32,
+    /// The receive events that the port has signalled since the last report.
+    from_port: u32,
+    /// The bytes before this position have raised their `EV_RXCHAR`.
+    counted: u64,
+    /// The bytes before this position are too old to raise `EV_RXFLAG`.
+    scanned: u64,
+    event_char: Option<u8>,
+    pub(crate) is_client_waiting: bool,
+    /// The filter's own wait is with the port.
+    pub(crate) is_listening: bool,
+    /// It has ended since the client's wait began, or was last looked at.
+    has_heard: bool,
+    /// The sync that must be complete before the history is reported.
+    awaiting: Option<Ticket>,
+    false_alarms: u8,
+    hint: Hint,
+}
+
+impl Events {
+    pub(crate) fn set_chars(&mut self, chars: &Message) {
+        self.event_char = chars.bytes().get(EVENT_CHAR_BYTE).copied();
+        self.scanned = self.counted;
+    }
+
+    /// `bytes` have reached the buffer, from `position` on.
+    pub(crate) fn note_bytes(&mut self, position: u64, bytes: &[u8]) {
+        let old = usize::try_from(self.scanned.saturating_sub(position)).unwrap_or(usize::MAX);
+        let new = bytes.get(old..).unwrap_or_default();
+        if self.mask & EV_RXFLAG != 0 && self.event_char.is_some_and(|flag| new.contains(&flag)) {
+            self.history |= EV_RXFLAG;
+        }
+        self.note_arrivals(position + bytes.len() as u64);
+    }
+
+    /// This many bytes are known to have reached the port.
+    pub(crate) fn note_arrivals(&mut self, arrived: u64) {
+        if arrived > self.counted {
+            self.counted = arrived;
+            self.history |= self.mask & EV_RXCHAR;
+            self.false_alarms = 0;
+        }
+    }
+
+    /// The bytes after `position` have been purged, and the next to arrive will take their place.
+    pub(crate) fn rewind(&mut self, position: u64) {
+        (self.counted, self.scanned) = (position, position);
+    }
+
+    /// A read of the pool has succeeded with no bytes, in spite of its time-outs.
+    pub(crate) fn port_does_not_wait(&mut self) {
+        if self.hint == Hint::Unwanted {
+            self.hint = Hint::Wanted;
+        }
+    }
+
+    pub(crate) fn hint_mask_answered(&mut self, answer: Answer) {
+        self.hint = match answer.status.is_success() {
+            true => Hint::InForce,
+            false => Hint::Refused,
+        };
+    }
+
+    /// The bit that the port's mask has for the filter's sake.
+    fn hint_bit(&self) -> u32 {
+        match self.hint {
+            Hint::InForce => EV_RXCHAR,
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn mask_for_port(&self, mask: u32) -> Message {
+        Message::of_word(mask | self.hint_bit())
+    }
+
+    pub(crate) fn mask_for_client(&self, mut mask: Message) -> Message {
+        mask.set_word(0, mask.word(0) & !(self.hint_bit() & !self.mask));
+        mask
+    }
+}
+
+fn reported(events: u32) -> Answer {
+    Answer {
+        status: Status::SUCCESS,
+        output: Message::of_word(events),
+    }
+}
+
+impl Contract {
+    /// The control request that the host holds is a wait.
+    pub(crate) fn begin_wait(&mut self, host: &mut impl Host) {
+        if self.events.mask == 0 || host.has_wait() {
+            host.finish_control(Status::INVALID_PARAMETER.into());
+            return;
+        }
+        host.hold_control_as_wait();
+        let events = &mut self.events;
+        (events.is_client_waiting, events.has_heard) = (true, false);
+        (events.awaiting, events.false_alarms) = (None, 0);
+    }
+
+    /// The port has taken the client's new mask.
+    pub(crate) fn set_mask(&mut self, host: &mut impl Host, mask: u32) {
+        let events = &mut self.events;
+        events.mask = mask;
+        events.history &= mask;
+        events.from_port &= mask;
+        events.scanned = events.counted;
+        events.is_client_waiting = false;
+        host.finish_wait(reported(0));
+    }
+
+    pub(crate) fn step_events(&mut self, host: &mut impl Host) -> bool {
+        let events = &mut self.events;
+        if events.hint == Hint::Wanted && self.prompt.is_none() {
+            let input = Message::of_word(events.mask | EV_RXCHAR);
+            let code = Code::SetWaitMask;
+            return self.ask(host, Asker::Events, Call { code, input });
+        }
+        let should_listen = match events.is_client_waiting {
+            true => !events.has_heard,
+            false => events.hint == Hint::InForce && events.false_alarms < MOST_FALSE_ALARMS,
+        };
+        if should_listen && !events.is_listening {
+            events.is_listening = true;
+            host.send(Slot::Wait, Call::query(Code::WaitOnMask));
+            return true;
+        }
+        match events.awaiting {
+            _ if !events.is_client_waiting => return false,
+            None if events.has_heard || events.history != 0 => {
+                events.awaiting = Some(self.sync.request());
+            }
+            Some(ticket) if self.sync.has_caught_up(host, ticket) => self.report_events(host),
+            _ => return false,
+        }
+        true
+    }
+
+    fn report_events(&mut self, host: &mut impl Host) {
+        let events = &mut self.events;
+        let is_blind = events.event_char.is_none() || self.sync.arrived > self.sync.received;
+        let is_crying_wolf = events.false_alarms >= MOST_FALSE_ALARMS;
+        let believed = match (is_crying_wolf, is_blind) {
+            (true, _) => EV_RXCHAR | EV_RXFLAG,
+            (false, true) => EV_RXFLAG,
+            (false, false) => 0,
+        };
+        events.history |= core::mem::take(&mut events.from_port) & believed;
+        events.scanned = events.counted;
+        (events.awaiting, events.has_heard) = (None, false);
+        if events.history != 0 || is_crying_wolf {
+            events.is_client_waiting = false;
+            if host.finish_wait(reported(events.history)) {
+                events.history = 0;
+            }
+        }
+    }
+
+    pub(crate) fn wait_answered(&mut self, host: &mut impl Host, answer: Answer) {
+        let events = &mut self.events;
+        events.is_listening = false;
+        if !answer.status.is_success() {
+            (events.is_client_waiting, events.false_alarms) = (false, MOST_FALSE_ALARMS);
+            host.finish_wait(answer.status.into());
+            return;
+        }
+        let heard = answer.output.word(0) & events.mask;
+        events.history |= heard & !(EV_RXCHAR | EV_RXFLAG);
+        events.from_port |= heard & (EV_RXCHAR | EV_RXFLAG);
+        events.has_heard = true;
+        events.false_alarms = events.false_alarms.saturating_add(1);
+    }
+}

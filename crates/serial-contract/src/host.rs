@@ -1,0 +1,123 @@
+//! All that the contract needs from the driver around it.
+
+use crate::{Answer, Call, Status};
+
+/// A time since some fixed moment, or a delay.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Micros(pub u64);
+
+impl Micros {
+    pub(crate) const fn from_millis(millis: u64) -> Self {
+        Self(millis.saturating_mul(1000))
+    }
+
+    pub(crate) const fn plus(self, delay: Self) -> Self {
+        Self(self.0.saturating_add(delay.0))
+    }
+}
+
+/// One of the filter's own control requests. Each carries one call at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Slot {
+    /// For `WAIT_ON_MASK`.
+    Wait,
+    /// For `SET_QUEUE_SIZE`, which a port may queue behind reads.
+    Resize,
+    /// For calls that a port answers promptly.
+    Prompt,
+}
+
+impl Slot {
+    /// All three. Calls that have yet to go down go in this order, so that the answer to a prompt
+    /// call shows that the port has seen the others.
+    pub const ALL: [Self; 3] = [Self::Wait, Self::Resize, Self::Prompt];
+}
+
+/// A client request that waits its turn with the reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queued {
+    /// A read of this many bytes.
+    Read(usize),
+    /// What [`Host::queue_control_behind_reads`] put there.
+    Resize(Call),
+}
+
+/// The pool's reads that have been sent, and whose results have not reached the buffer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pool {
+    /// How many there are.
+    pub requests: usize,
+    /// How many of them are with the port.
+    pub in_flight: usize,
+    /// The bytes that the others have brought.
+    pub bytes: usize,
+    /// Whether the oldest is waiting for room in the buffer.
+    pub is_blocked: bool,
+}
+
+/// The driver. No method may call the contract: what follows from one is reported later.
+///
+/// It holds at most one client read, one control request and one wait for the contract. The client
+/// can cancel any of them at any moment, and a method that finds its request gone does nothing.
+pub trait Host {
+    /// The time.
+    fn now(&self) -> Micros;
+    /// Starts or moves the one timer, which ends in [`Contract::timer_fired`](crate::Contract::timer_fired).
+    fn start_timer(&mut self, delay: Micros);
+    /// Whether the device is started and in D0.
+    fn is_powered(&self) -> bool;
+
+    /// Sends one of the filter's own requests, which ends in [`Contract::answered`](crate::Contract::answered).
+    fn send(&mut self, slot: Slot, call: Call);
+    /// Cancels it.
+    fn cancel(&mut self, slot: Slot);
+
+    /// The port has taken the pool's time-outs: the pool's session begins.
+    fn open_pool(&mut self);
+    /// Ends the pool's session, and empties the buffer.
+    fn close_pool(&mut self);
+    /// The contract has let go of the handle: it is closed, or the port `refused` the time-outs.
+    fn session_ended(&mut self, refused: bool);
+    /// Lets the pool send, or stops it. It starts stopped, and the calls alternate.
+    fn set_gate(&mut self, open: bool);
+    /// Cancels the pool's reads.
+    fn recall_pool(&mut self);
+    /// The pool at this moment.
+    fn pool(&self) -> Pool;
+
+    /// How many bytes the buffer holds.
+    fn buffered(&self) -> usize;
+    /// The length of the oldest message in it, if it keeps messages apart.
+    fn message_length(&self) -> Option<usize>;
+    /// Drops its oldest `count` bytes.
+    fn drop_bytes(&mut self, count: usize);
+    /// Empties it, and drops the results of the pool, none of whose reads is in flight.
+    fn clear(&mut self);
+
+    /// How many requests wait in the queue of reads.
+    fn queued_reads(&self) -> usize;
+    /// Takes the oldest of them, and holds it as the read.
+    fn next_read(&mut self) -> Option<Queued>;
+    /// Whether the read is still held.
+    fn has_read(&self) -> bool;
+    /// Moves `count` bytes from the buffer to the read, and says whether it was still held.
+    fn fill_read(&mut self, count: usize) -> bool;
+    /// Fills the read likewise, and completes it. With an error it returns no bytes.
+    fn finish_read(&mut self, status: Status, count: usize);
+
+    /// Takes the oldest control request, and holds it. An error is the status that it deserves.
+    fn next_control(&mut self) -> Option<Result<Call, Status>>;
+    /// Whether the control request is still held.
+    fn has_control(&self) -> bool;
+    /// Completes it, and says whether it was still held.
+    fn finish_control(&mut self, answer: Answer) -> bool;
+    /// Moves it to the end of the queue of reads.
+    fn queue_control_behind_reads(&mut self);
+
+    /// Holds the control request as the wait instead.
+    fn hold_control_as_wait(&mut self);
+    /// Whether the wait is still held.
+    fn has_wait(&self) -> bool;
+    /// Completes it, and says whether it was still held.
+    fn finish_wait(&mut self, answer: Answer) -> bool;
+}

@@ -1,0 +1,296 @@
+//! The client's reads, one at a time, and the pool's results that fill them.
+
+use crate::contract::Resizer;
+use crate::session::Session;
+use crate::sync::Ticket;
+use crate::timeouts::Early;
+use crate::{Answer, Call, Contract, Host, Micros, Queued, ReadTimeouts, Slot, Status};
+
+/// The read whose turn it is. Its bytes stay in the buffer until it ends, or the buffer is full.
+#[derive(Clone, Copy, Debug)]
+struct Read {
+    /// How many more bytes it can be given.
+    room: usize,
+    is_partly_filled: bool,
+    early: Early,
+    /// The sync that must be complete before it can end short, or begin to wait.
+    awaiting: Option<Ticket>,
+    total_ends: Option<Micros>,
+    interval: Option<Micros>,
+    /// None until it has a byte.
+    interval_ends: Option<Micros>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Turn {
+    #[default]
+    Nobody,
+    Read(Read),
+    /// The call is here until it has been sent.
+    Resize(Option<Call>),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Reads {
+    turn: Turn,
+    /// How many turns have begun.
+    begun: u64,
+    /// How many of the queued reads are to be cancelled.
+    doomed: usize,
+    /// How many of the pool's next results have a failure that has been dealt with already.
+    stale_results: usize,
+    /// How the pool's last read failed, until the port is seen to work.
+    pub(crate) failure: Option<Status>,
+}
+
+/// A place in the order of the client's reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place(u64);
+
+impl Reads {
+    pub(crate) fn is_reading(&self) -> bool {
+        matches!(self.turn, Turn::Read(_))
+    }
+
+    pub(crate) fn is_resizing(&self) -> bool {
+        matches!(self.turn, Turn::Resize(_))
+    }
+
+    pub(crate) fn is_aborting(&self) -> bool {
+        self.doomed != 0
+    }
+
+    /// That of the newest read.
+    pub(crate) fn last_place(&self, host: &impl Host) -> Place {
+        Place(self.begun + host.queued_reads() as u64)
+    }
+
+    /// Whether a port would have ended the turn by now, though here it is still going on, and the
+    /// turn is at or before `place`.
+    pub(crate) fn lags_before(&self, place: Place) -> bool {
+        match self.turn {
+            Turn::Nobody => false,
+            Turn::Read(read) => read.awaiting.is_some() && self.begun <= place.0,
+            Turn::Resize(_) => true,
+        }
+    }
+
+    /// How many bytes of the buffer a port would already have put into the read.
+    pub(crate) fn claimed(&self, host: &impl Host) -> usize {
+        match self.turn {
+            Turn::Read(read) if read.awaiting.is_none() => read.room.min(host.buffered()),
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Micros> {
+        match self.turn {
+            Turn::Read(read) if read.awaiting.is_none() => {
+                read.total_ends.into_iter().chain(read.interval_ends).min()
+            }
+            _ => None,
+        }
+    }
+
+    /// Moves the bytes that the read has claimed out of the buffer.
+    pub(crate) fn fill(&mut self, host: &mut impl Host, count: usize) {
+        let Turn::Read(read) = &mut self.turn else {
+            return;
+        };
+        if host.fill_read(count) {
+            read.room -= count;
+            read.is_partly_filled |= count != 0;
+        } else {
+            self.turn = Turn::Nobody;
+        }
+    }
+
+    fn finish(&mut self, host: &mut impl Host, status: Status, count: usize) {
+        self.turn = Turn::Nobody;
+        host.finish_read(status, count);
+    }
+
+    /// Cancels the reads that the client has issued so far. A port's cancelled read takes its bytes
+    /// with it.
+    pub(crate) fn abort(&mut self, host: &mut impl Host) {
+        self.doomed = host.queued_reads();
+        if self.is_reading() {
+            host.drop_bytes(self.claimed(host));
+            self.finish(host, Status::CANCELLED, 0);
+        }
+    }
+
+    /// Keeps the failures of the pool's reads so far from the client.
+    pub(crate) fn excuse_pool(&mut self, host: &impl Host) {
+        self.stale_results = host.pool().requests;
+    }
+
+    pub(crate) fn pool_was_cleared(&mut self) {
+        self.stale_results = 0;
+    }
+}
+
+impl Contract {
+    /// A read of the pool has ended with `status`, and its `bytes` have been put in the buffer.
+    pub fn received(&mut self, host: &mut impl Host, status: Status, bytes: &[u8]) {
+        if self.session != Session::Open {
+            return;
+        }
+        let is_stale = self.reads.stale_results != 0;
+        self.reads.stale_results -= usize::from(is_stale);
+        if !bytes.is_empty() {
+            self.reads.failure = None;
+            self.events.note_bytes(self.sync.received, bytes);
+            self.sync.receive(bytes.len());
+            if let Turn::Read(read) = &mut self.reads.turn {
+                read.interval_ends = read.interval.map(|interval| host.now().plus(interval));
+            }
+        } else if status.is_success() {
+            self.events.port_does_not_wait();
+        } else if !is_stale {
+            self.pool_failed(host, status);
+        }
+    }
+
+    /// The client's read would have failed in the pool's place. The rest of the pool fails with it,
+    /// which must not reach the reads that the client issues next.
+    fn pool_failed(&mut self, host: &mut impl Host, status: Status) {
+        self.reads.failure = Some(status);
+        self.reads.excuse_pool(host);
+        match self.reads.turn {
+            _ if status == Status::CANCELLED => self.reads.abort(host),
+            // It may be about to return what came before the failure.
+            Turn::Read(read) if read.awaiting.is_some() && host.buffered() != 0 => {}
+            Turn::Read(_) => self.reads.finish(host, status, 0),
+            Turn::Nobody | Turn::Resize(_) => {}
+        }
+    }
+
+    /// The port has answered a sync, which `cleared_an_abort` if it reported an error that aborts.
+    pub(crate) fn port_works(&mut self, host: &mut impl Host, cleared_an_abort: bool) {
+        if cleared_an_abort && self.reads.failure.is_none() {
+            self.pool_failed(host, Status::CANCELLED);
+        }
+        if self.reads.failure.take() == Some(Status::CANCELLED) {
+            self.reads.excuse_pool(host);
+        }
+    }
+
+    pub(crate) fn step_reads(&mut self, host: &mut impl Host) -> bool {
+        match self.reads.turn {
+            Turn::Nobody => self.begin_turn(host),
+            Turn::Read(read) => self.step_read(host, read),
+            Turn::Resize(Some(call)) if self.resize.is_none() => {
+                // The port queues a resize behind its reads, and only the pool's are left there.
+                (self.reads.turn, self.resize) = (Turn::Resize(None), Some(Resizer::Turn));
+                self.recall_pool(host);
+                host.send(Slot::Resize, call);
+                true
+            }
+            Turn::Resize(_) => false,
+        }
+    }
+
+    /// The caller has seen to it that the gate is to be shut.
+    pub(crate) fn recall_pool(&mut self, host: &mut impl Host) {
+        self.update_gate(host);
+        self.reads.excuse_pool(host);
+        host.recall_pool();
+    }
+
+    fn begin_turn(&mut self, host: &mut impl Host) -> bool {
+        let Some(queued) = host.next_read() else {
+            return core::mem::take(&mut self.reads.doomed) != 0;
+        };
+        self.reads.begun += 1;
+        match queued {
+            _ if self.reads.is_aborting() => {
+                self.reads.doomed -= 1;
+                host.finish_read(Status::CANCELLED, 0);
+            }
+            Queued::Resize(call) => self.reads.turn = Turn::Resize(Some(call)),
+            Queued::Read(length) => self.reads.turn = Turn::Read(self.new_read(host, length)),
+        }
+        true
+    }
+
+    fn new_read(&mut self, host: &impl Host, length: usize) -> Read {
+        let limits = ReadTimeouts::of(&self.timeouts).for_length(length);
+        let after = |delay: Micros| host.now().plus(delay);
+        let is_short = host.buffered() < length;
+        let needs_sync = match self.reads.failure {
+            // A port that aborts on error cancels even a read that it has the bytes for.
+            Some(Status::CANCELLED) => true,
+            Some(_) => is_short,
+            None => is_short && limits.early != Early::Never,
+        };
+        Read {
+            room: length,
+            is_partly_filled: false,
+            early: limits.early,
+            awaiting: needs_sync.then(|| self.sync.request()),
+            total_ends: limits.total.map(after),
+            interval: limits.interval,
+            interval_ends: limits.interval.filter(|_| host.buffered() != 0).map(after),
+        }
+    }
+
+    fn step_read(&mut self, host: &mut impl Host, read: Read) -> bool {
+        if let Some(ticket) = read.awaiting {
+            if !self.sync.is_answered(ticket) {
+                return false;
+            }
+            if self.sync.failure == Some(Status::CANCELLED) {
+                self.reads.finish(host, Status::CANCELLED, 0);
+                return true;
+            }
+        }
+        let buffered = host.buffered();
+        let enough = read.room.min(host.message_length().unwrap_or(usize::MAX));
+        if buffered >= enough {
+            self.reads.finish(host, Status::SUCCESS, enough);
+        } else if buffered != 0 && host.pool().is_blocked {
+            self.reads.fill(host, buffered);
+        } else if (read.awaiting).is_some_and(|ticket| self.sync.has_caught_up(host, ticket)) {
+            self.end_early_or_wait(host, read);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// The buffer now has all that a port would have had when the read's turn began.
+    fn end_early_or_wait(&mut self, host: &mut impl Host, mut read: Read) {
+        let buffered = host.buffered();
+        let has_bytes = buffered != 0 || read.is_partly_filled;
+        match (read.early, self.reads.failure) {
+            (_, Some(failure)) if !has_bytes => return self.reads.finish(host, failure, 0),
+            (Early::Never, _) => {}
+            (Early::IfAnyElseFull, _) if !has_bytes => {}
+            (Early::IfAnyElseOne, _) if !has_bytes => read.room = 1,
+            _ => return self.reads.finish(host, Status::SUCCESS, buffered),
+        }
+        read.awaiting = None;
+        self.reads.turn = Turn::Read(read);
+    }
+
+    pub(crate) fn expire_read(&mut self, host: &mut impl Host, now: Micros) {
+        if self.reads.deadline().is_some_and(|due| due <= now) {
+            let count = self.reads.claimed(host);
+            self.reads.finish(host, Status::TIMEOUT, count);
+        }
+    }
+
+    pub(crate) fn notice_cancelled_read(&mut self, host: &mut impl Host) {
+        if self.reads.is_reading() && !host.has_read() {
+            host.drop_bytes(self.reads.claimed(host));
+            self.reads.turn = Turn::Nobody;
+        }
+    }
+
+    pub(crate) fn resize_answered(&mut self, host: &mut impl Host, answer: Answer) {
+        if self.reads.is_resizing() {
+            self.reads.finish(host, answer.status, 0);
+        }
+    }
+}
