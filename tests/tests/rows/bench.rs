@@ -8,9 +8,9 @@ use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::LazyLock;
 
-use kmdf_sim::{Bottom, Config, Fatal, File, Image, Io, Report, Schedule, Sim, Stack, StackConfig};
+use kmdf_sim::{Config, Fatal, File, Image, Io, Report, Schedule, Sim, Stack, StackConfig};
+use readahead_tests::Lower;
 
-use crate::lower::Lower;
 use crate::prelude::*;
 use crate::probe::Probe;
 
@@ -89,7 +89,7 @@ pub type Resend = (Status, Sent);
 pub struct Bench {
     probe: &'static Probe,
     pub below: Option<&'static Probe>,
-    pub lower: Rc<Lower>,
+    pub lower: Lower,
     pub stack: Stack,
     pub verifier: bool,
     ending: Ending,
@@ -115,12 +115,8 @@ impl Bench {
         let below = (setup.kmdf_below).map(|files| Probe::load(sim, &IMAGES[1], Some(files)));
         let probe = Probe::load(sim, &IMAGES[0], None);
         let drivers: Vec<_> = below.iter().chain([&probe]).map(|p| p.driver).collect();
-        let lower = Rc::new(Lower::default());
-        let device = lower.clone();
-        let bottom = Bottom {
-            io: setup.io,
-            ..Bottom::new(move |irp| device.dispatch(irp))
-        };
+        let lower = Lower::default();
+        let bottom = lower.bottom_with(setup.io);
         let stack = sim.add_stack(StackConfig::new(&drivers).bottom(bottom));
         stack.on_pnp(|_| probe.note("lower"));
         let bench: &Self = Box::leak(Box::new(Self {
@@ -278,7 +274,7 @@ impl Bench {
     /// Sends an armed request, and checks its whole way down and back.
     #[track_caller]
     pub fn assert_works(&self, request: Request) {
-        self.lower.arrivals();
+        self.lower.new_arrivals();
         self.routine_got();
         assert_eq!(request.send(), Ok(()));
         let read = self.lower.arrival();

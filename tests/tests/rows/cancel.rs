@@ -8,7 +8,7 @@ fn cancel_is_remembered(b: &Bench, request: Request) {
         assert_eq!(request.arm().send(), Err(CANCELLED));
     }
     assert_eq!(b.routine_got(), []);
-    assert_eq!(b.lower.arrivals(), []);
+    assert_eq!(b.lower.new_arrivals(), []);
     b.assert_works(request.reuse().arm());
 }
 
@@ -62,7 +62,7 @@ fn b07_parked() {
         assert!(b.request().launch().cancel());
         assert_eq!(b.routine_got(), [CANCELLED]);
         assert_eq!(b.start_target(), SUCCESS);
-        assert_eq!(b.lower.arrivals(), []);
+        assert_eq!(b.lower.new_arrivals(), []);
     });
 }
 

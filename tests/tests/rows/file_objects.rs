@@ -35,7 +35,7 @@ fn finds_no_file(class: u32, verifier_objects: bool) {
 fn g01_wdm_lower() {
     row(|b| {
         b.request().launch();
-        assert_eq!(b.lower.arrival().file_object, 0);
+        assert_eq!(b.lower.arrival().file, 0);
         b.lower.complete(SUCCESS);
         assert_eq!(b.routine_got(), [SUCCESS]);
     });
@@ -119,10 +119,10 @@ fn g08_file_object_written_after_the_format() {
 fn carries_the_file(b: &Bench, prepare: impl Fn(Request) -> Request) -> bool {
     let file = b.stack.open().unwrap();
     let (delivered, _) = b.delivered_on(Some(file));
-    b.lower.arrivals();
+    b.lower.new_arrivals();
     let sent = prepare(delivered).set_routine();
     assert_eq!(sent.send(), Ok(()));
-    let found = b.lower.arrival().file_object;
+    let found = b.lower.arrival().file;
     assert!(found == 0 || found == file.address());
     b.lower.complete(SUCCESS);
     sent.reuse();

@@ -16,7 +16,7 @@ fn recurses(b: &'static Bench) {
 #[test]
 fn e01_wdm_lower_succeeds_at_once() {
     row(|b| {
-        b.lower.reads.set(Reads::EndAtOnce(SUCCESS));
+        b.lower.answer_at_once(Major::Read, SUCCESS);
         recurses(b);
     });
 }
@@ -24,7 +24,7 @@ fn e01_wdm_lower_succeeds_at_once() {
 #[test]
 fn e02_wdm_lower_fails_at_once() {
     row(|b| {
-        b.lower.reads.set(Reads::EndAtOnce(NO_SUCH_DEVICE));
+        b.lower.answer_at_once(Major::Read, NO_SUCH_DEVICE);
         recurses(b);
     });
 }
@@ -40,7 +40,7 @@ fn e03_kmdf_lower_completes_in_its_callback() {
 #[test]
 fn e04_send_is_true_though_it_has_failed() {
     row(|b| {
-        b.lower.reads.set(Reads::EndAtOnce(NO_SUCH_DEVICE));
+        b.lower.answer_at_once(Major::Read, NO_SUCH_DEVICE);
         assert_eq!(b.request().arm().send(), Ok(()));
         assert_eq!(b.routine_got(), [NO_SUCH_DEVICE]);
     });

@@ -2,7 +2,6 @@
 //! run with KMDF's verifier off and on.
 
 mod bench;
-mod lower;
 mod probe;
 mod request;
 
@@ -29,7 +28,6 @@ mod prelude {
     pub use kmdf_sim::{IoType, Major, Rule, Status};
 
     pub use crate::bench::{Bench, Setup, row, row_with};
-    pub use crate::lower::Reads;
     pub use crate::probe::{Handle, Purge, State, Stop};
     pub use crate::request::*;
 

@@ -2,7 +2,8 @@
 
 use kmdf_sim::Fatal;
 
-use crate::lower::{Arrival, Lower};
+use readahead_tests::{Arrival, Lower};
+
 use crate::prelude::*;
 
 #[test]
@@ -81,7 +82,7 @@ fn send_unformatted(b: &Bench, request: Request, refused: bool) -> Option<Arriva
     let sent = b.flags(Rule::SendWithoutFormat, || request.set_routine().send());
     if refused {
         assert_eq!(sent, Err(REQUEST_NOT_ACCEPTED));
-        assert_eq!(b.lower.arrivals(), []);
+        assert_eq!(b.lower.new_arrivals(), []);
         return None;
     }
     assert_eq!(sent, Ok(()));
@@ -178,6 +179,6 @@ fn a51_send_and_forget_a_created_request() {
     row(|b| {
         let sent = b.request().format().send_with(SEND_AND_FORGET);
         assert_eq!(sent, Err(INVALID_DEVICE_STATE));
-        assert_eq!(b.lower.arrivals(), []);
+        assert_eq!(b.lower.new_arrivals(), []);
     });
 }

@@ -19,7 +19,7 @@ fn begin_slow_routine(b: &'static Bench) -> JoinHandle<()> {
 
 /// Sends `count` requests that cannot be cancelled, and leaves another thread waiting for them.
 fn begin_stop(b: &'static Bench, count: usize) -> JoinHandle<()> {
-    b.lower.reads.set(Reads::PendIgnoringCancel);
+    b.lower.ignore_cancels(Major::Read);
     for _ in 0..count {
         b.request().launch();
     }

@@ -70,7 +70,7 @@ fn d17_resends_nest_after_surprise_removal() {
         b.routine_resends(8);
         b.request().launch();
         b.stack.surprise_remove();
-        b.lower.reads.set(Reads::EndAtOnce(NO_SUCH_DEVICE));
+        b.lower.answer_at_once(Major::Read, NO_SUCH_DEVICE);
         b.lower.complete(NO_SUCH_DEVICE);
         assert_eq!(b.target_state(), State::Started);
         assert_eq!(b.resent(), [(SUCCESS, Ok(())); 8]);
@@ -173,7 +173,7 @@ fn removal_hangs_after(b: &'static Bench, last: &str, wait: impl FnOnce()) {
 #[test]
 fn d26_removal_when_lower_ignores_cancel() {
     row(|b| {
-        b.lower.reads.set(Reads::PendIgnoringCancel);
+        b.lower.ignore_cancels(Major::Read);
         b.request().launch();
         removal_hangs_after(b, "SmioCleanup, queue cleanup", || b.sim.sleep(SECOND));
     });

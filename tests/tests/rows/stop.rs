@@ -60,12 +60,12 @@ fn d28_stop_with_three_in_flight() {
 fn d11_stop_waits_for_a_late_success() {
     row(|b| {
         resends_in(b, State::Stopped, 0);
-        b.lower.reads.set(Reads::PendIgnoringCancel);
+        b.lower.ignore_cancels(Major::Read);
         b.request().launch();
         b.sim.dpc_after(SECOND, || b.lower.complete(SUCCESS));
         b.stop_target(Stop::CancelSentIo);
         assert_eq!(b.routine_got(), [SUCCESS]);
-        b.lower.reads.set(Reads::Pend);
+        b.lower.hold(Major::Read);
         assert_parked(b, 1);
     });
 }
@@ -140,7 +140,7 @@ fn d09_resend_ignoring_a_purge() {
 #[test]
 fn d10_lower_never_completes() {
     row(|b| {
-        b.lower.reads.set(Reads::PendIgnoringCancel);
+        b.lower.ignore_cancels(Major::Read);
         b.request().launch();
         b.hangs(|| b.stop_target(Stop::CancelSentIo));
     });
@@ -149,7 +149,7 @@ fn d10_lower_never_completes() {
 #[test]
 fn d13_synchronous_send_to_a_stopped_target() {
     row(|b| {
-        b.lower.reads.set(Reads::EndAtOnce(SUCCESS));
+        b.lower.answer_at_once(Major::Read, SUCCESS);
         b.stop_target(Stop::CancelSentIo);
         let request = b.request().format();
         b.hangs(|| request.send_with(SYNCHRONOUS));
