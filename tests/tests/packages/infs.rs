@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use readahead_protocol::{filter, testdev};
 use readahead_tests::workspace;
@@ -61,7 +62,11 @@ impl Inx {
     }
 
     fn install_section(&self, suffix: &str) -> String {
-        format!("{}.NT{suffix}", self.model()[0])
+        if self.0.contains_key("Manufacturer") {
+            format!("{}.NT{suffix}", self.model()[0])
+        } else {
+            format!("DefaultInstall.NT$ARCH${suffix}")
+        }
     }
 
     fn registry_lines(&self) -> &[String] {
@@ -88,6 +93,7 @@ fn package_image_catalog_and_service_share_one_name() {
         let copied = inx.value(&inx.install_section(""), "CopyFiles");
         assert_eq!(inx.0[copied], [image.as_str()]);
         assert_eq!(inx.value("DestinationDirs", "DefaultDestDir"), "13");
+        assert_eq!(inx.value("Version", "PnpLockdown"), "1");
 
         let service = inx.fields(&inx.install_section(".Services"), "AddService");
         assert_eq!(service[0], name);
@@ -102,14 +108,12 @@ fn package_image_catalog_and_service_share_one_name() {
 }
 
 #[test]
-fn both_match_the_test_device_on_the_first_windows_with_our_kmdf() {
+fn the_test_device_matches_from_the_first_windows_with_our_kmdf() {
     assert!(manifest(".").contains("target-kmdf-version-minor = 31\n"));
-    for inx in [FILTER, TESTDEV].map(Inx::of) {
-        let manufacturer = inx.fields("Manufacturer", "%Provider%");
-        assert_eq!(manufacturer[1..], ["NT$ARCH$.10.0...19041"]);
-        assert_eq!(inx.model()[1..], [testdev::HARDWARE_ID]);
-        assert_eq!(inx.value("Version", "PnpLockdown"), "1");
-    }
+    let inx = Inx::of(TESTDEV);
+    let manufacturer = inx.fields("Manufacturer", "%Provider%");
+    assert_eq!(manufacturer[1..], ["NT$ARCH$.10.0...19041"]);
+    assert_eq!(inx.model()[1..], [testdev::HARDWARE_ID]);
 }
 
 #[test]
@@ -124,21 +128,40 @@ fn every_string_is_defined() {
 }
 
 #[test]
-fn the_filter_is_an_extension_that_sets_only_its_defaults() {
+fn the_filter_installs_its_service_with_no_device() {
     let inx = Inx::of(FILTER);
-    assert_eq!(inx.value("Version", "Class"), "Extension");
-    let [class, id] = ["ClassGuid", "ExtensionId"].map(|key| inx.value("Version", key));
-    assert_eq!(class, "{e2f84ce7-8efa-411c-aa69-97454ca4cb57}");
-    assert_eq!(id, "{b04d7a1e-52c9-4f63-8e1b-7c3a96d5e240}");
-
+    assert_eq!(inx.install_section(""), "DefaultInstall.NT$ARCH$");
+    let forbidden = ["Manufacturer", "DefaultUninstall", ".HW", ".Filters"];
+    for section in inx.0.keys() {
+        assert!(!forbidden.iter().any(|word| section.contains(word)));
+    }
     let service = inx.fields(&inx.install_section(".Services"), "AddService");
     assert_eq!(service[1], "", "a filter is not the function driver");
-    let added = inx.fields(&inx.install_section(".Filters"), "AddFilter");
-    assert_eq!(added[0], filter::SERVICE);
-    assert_eq!(inx.0[added[2]], ["FilterPosition=Upper"]);
+}
 
-    let defaults = filter::SETTINGS.map(|it| format!("HKR,,{},0x00010003,{}", it.name, it.default));
-    assert_eq!(inx.registry_lines(), defaults);
+#[test]
+fn git_checks_them_out_with_crlf() {
+    let checkout = tempfile::tempdir().unwrap();
+    let git = |arguments: &str| {
+        let mut git = Command::new("git");
+        // A git hook that runs the tests has these set to the real repository's.
+        for variable in ["GIT_DIR", "GIT_INDEX_FILE", "GIT_WORK_TREE"] {
+            git.env_remove(variable);
+        }
+        let output = git
+            .args(arguments.split(' '))
+            .current_dir(&checkout)
+            .output();
+        assert!(output.unwrap().status.success());
+    };
+    let [attributes, inx] = [".gitattributes", "driver.inx"].map(|it| checkout.path().join(it));
+    fs::copy(workspace().join(".gitattributes"), attributes).unwrap();
+    fs::write(&inx, "[Version]\n").unwrap();
+    git("init");
+    git("-c core.safecrlf=false add driver.inx");
+    fs::remove_file(&inx).unwrap();
+    git("checkout-index driver.inx");
+    assert_eq!(fs::read_to_string(inx).unwrap(), "[Version]\r\n");
 }
 
 #[test]
