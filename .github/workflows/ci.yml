@@ -50,15 +50,22 @@ jobs:
       - name: Install the WDK
         run: |
           $packages = Join-Path $env:RUNNER_TEMP wdk
-          nuget install Microsoft.Windows.WDK.x64 -Version $env:WDK_VERSION -OutputDirectory $packages -ExcludeVersion -NonInteractive
-          if ($LASTEXITCODE) { exit $LASTEXITCODE }
+          foreach ($architecture in 'x64', 'ARM64') {
+            nuget install "Microsoft.Windows.WDK.$architecture" -Version $env:WDK_VERSION -OutputDirectory $packages -ExcludeVersion -NonInteractive
+            if ($LASTEXITCODE) { exit $LASTEXITCODE }
+          }
           $wdk = "$packages\Microsoft.Windows.WDK.x64\c"
-          Add-Content $env:GITHUB_ENV @(
-            "WDKContentRoot=$wdk"
-            "WDKBinRoot=$wdk\bin"
-            "WDKToolRoot=$wdk\tools"
-            "WindowsSdkBinPath=$packages\Microsoft.Windows.SDK.CPP\c\bin"
-          )
+          # wdk-build adds only the architecture to WDKBinRoot and WDKToolRoot.
+          $folders = @{
+            WDKContentRoot = $wdk
+            WDKBinRoot = "$wdk\bin\$env:Version_Number"
+            WDKToolRoot = "$wdk\tools\$env:Version_Number"
+            WindowsSdkBinPath = "$packages\Microsoft.Windows.SDK.CPP\c\bin"
+          }
+          foreach ($folder in $folders.GetEnumerator()) {
+            if (-not (Test-Path $folder.Value)) { throw "$($folder.Value) is missing" }
+            Add-Content $env:GITHUB_ENV "$($folder.Key)=$($folder.Value)"
+          }
       - run: cargo make default --release --locked
       - run: cargo build --locked --profile host --package readaheadctl
       - name: Install with pnputil
@@ -66,6 +73,31 @@ jobs:
       - name: Run selftest and stress with KMDF's verifier on
         run: .\target\host\readaheadctl verify --kmdf-only
       - run: .\target\host\readaheadctl uninstall
+
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - name: Run pyserial on the serial test device, without the filter and with it
+        run: |
+          $PSNativeCommandUseErrorActionPreference = $true
+          python -m pip install pyserial==3.5
+          .\target\host\readaheadctl install --port-name COM9
+          .\target\host\readaheadctl detach COM9
+          python .github/loopback.py COM9
+          .\target\host\readaheadctl attach COM9
+          python .github/loopback.py COM9
+          .\target\host\readaheadctl status COM9
+          .\target\host\readaheadctl uninstall
+
+      - run: rustup target add aarch64-pc-windows-msvc
+      - name: Build both drivers and the app for ARM64
+        # The libraries come from the ARM64 package, and the tools still from the x64 one.
+        run: |
+          $PSNativeCommandUseErrorActionPreference = $true
+          $env:WDKContentRoot = "$env:RUNNER_TEMP\wdk\Microsoft.Windows.WDK.ARM64\c"
+          cargo make default --release --locked --target aarch64-pc-windows-msvc
+          cargo build --locked --profile host --package readaheadctl --target aarch64-pc-windows-msvc
+
       - name: Collect the logs
         if: ${{ !cancelled() }}
         run: Copy-Item $env:SystemRoot\INF\setupapi.dev.log .
@@ -78,3 +110,5 @@ jobs:
             setupapi.dev.log
             target/host/readaheadctl.exe
             target/release/*_package
+            target/aarch64-pc-windows-msvc/host/readaheadctl.exe
+            target/aarch64-pc-windows-msvc/release/*_package
