@@ -7,7 +7,7 @@ mod lower;
 pub mod rig;
 
 use std::env::consts::EXE_SUFFIX;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub use checkout::root as workspace;
 pub use lower::{Arrival, Lower};
@@ -47,6 +47,20 @@ pub fn kept_files() -> PathBuf {
     let folder = workspace().join("target/tmp");
     std::fs::create_dir_all(&folder).expect("the target folder can be written to");
     folder
+}
+
+/// The files with this extension at any depth under `folder`, but for git's and cargo's.
+pub fn files_under(folder: &Path, extension: &str) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for entry in std::fs::read_dir(folder).expect("the folder can be read") {
+        let path = entry.expect("the folder can be read").path();
+        if path.is_dir() && !path.ends_with("target") && !path.ends_with(".git") {
+            files.extend(files_under(&path, extension));
+        } else if path.extension().is_some_and(|its| its == extension) {
+            files.push(path);
+        }
+    }
+    files
 }
 
 fn built(file: &str) -> PathBuf {
