@@ -5,6 +5,7 @@ mod check;
 mod checkout;
 mod demo;
 mod dist;
+mod foreign;
 mod mutants;
 mod soak;
 mod wine;
@@ -25,7 +26,8 @@ enum Task {
     Demo,
     /// Build readaheadctl and both drivers into target/dist
     Build {
-        /// Build this windows-drivers-rs KMDF crate instead
+        /// Build this KMDF crate instead. It must take the wdk crates from crates.io, with no
+        /// feature of wdk-sys that needs more headers, and must not use wdk_build::Config
         #[arg(long, value_name = "DIR", conflicts_with_all = ["tests", "drivers_only"])]
         driver: Option<PathBuf>,
         /// Also build the test and example drivers, into target/test-drivers
@@ -79,7 +81,7 @@ fn perform(task: Task) -> Result<()> {
         Task::Build {
             driver: Some(folder),
             ..
-        } => build::foreign_driver(&folder),
+        } => foreign::driver(&folder),
         Task::Build {
             driver: None,
             tests,

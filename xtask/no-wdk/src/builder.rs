@@ -19,6 +19,7 @@ use crate::toolchain::{Target, Toolchain, rust_lld};
 pub struct Builder {
     work: PathBuf,
     model: Model,
+    profile: &'static str,
     toolchain: Toolchain,
     bindings: PathBuf,
     imports: Vec<PathBuf>,
@@ -49,13 +50,22 @@ impl Builder {
         Ok(Self {
             work,
             model,
+            profile: "release",
             toolchain,
             bindings,
             imports,
         })
     }
 
-    /// `cargo SUBCOMMAND --release` for the kernel, on the crate or workspace of `manifest`.
+    /// Builds the dev profile, as a plain `cargo make` does, in place of release.
+    pub fn dev_profile(self) -> Self {
+        Self {
+            profile: "dev",
+            ..self
+        }
+    }
+
+    /// `cargo SUBCOMMAND` for the kernel, on the crate or workspace of `manifest`.
     pub fn cargo(&self, subcommand: &str, manifest: &Path) -> Result<Command> {
         let workspace = MetadataCommand::new()
             .manifest_path(manifest)
@@ -86,7 +96,7 @@ impl Builder {
                 "resolver.lockfile-path".into(),
                 json!(self.private_lock_file(workspace.workspace_root.as_ref())?),
             ),
-            ("profile.release.panic".into(), json!("abort")),
+            (format!("profile.{}.panic", self.profile), json!("abort")),
         ];
         // wdk-macros caches the function table in the target folder, so models cannot share one.
         let mut command = match self.model {
@@ -107,7 +117,7 @@ impl Builder {
         }
         configure(&mut command);
         command
-            .arg("--release")
+            .args(["--profile", self.profile])
             .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static")
             .env("NO_WDK_MODEL", model)
             .env("NO_WDK_LIBRARIES", env::join_paths(libraries)?);
