@@ -5,6 +5,7 @@ mod checkout;
 pub mod explore;
 mod lower;
 pub mod rig;
+pub mod serial;
 
 use std::env::consts::EXE_SUFFIX;
 use std::path::{Path, PathBuf};
