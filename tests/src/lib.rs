@@ -2,6 +2,7 @@
 
 #[path = "../../xtask/src/checkout.rs"]
 mod checkout;
+pub mod differential;
 pub mod explore;
 mod lower;
 pub mod rig;
