@@ -1,6 +1,6 @@
 //! Generated serial clients see the same with the filter as without it. See `docs/differential.md`.
 
-use readahead_tests::differential::{BOTH_SIDES, Program, Side, Totals, play, run_all};
+use readahead_tests::differential::{Program, Side, Totals, play, run_all};
 use readahead_tests::serial::codes::CONTROLS;
 
 const SEEDS: u64 = 10_000;
@@ -11,9 +11,15 @@ fn run(sides: &[Side]) -> Totals {
 
 #[test]
 fn no_client_can_tell_that_the_filter_is_there() {
-    let totals = run(BOTH_SIDES);
+    let totals = run(&[Side::Filtered]);
     assert_eq!(totals.agreed + totals.overran, SEEDS);
     assert!(totals.overran < SEEDS / 50, "{} set aside", totals.overran);
+}
+
+/// If a tie decided an outcome, the port alone would not agree with itself.
+#[test]
+fn no_program_depends_on_the_schedule() {
+    assert!(run(&[Side::BareRescheduled]).agreed > SEEDS * 9 / 10);
 }
 
 /// What the programs must reach, beyond each control code succeeding and being too short.

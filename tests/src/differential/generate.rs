@@ -123,6 +123,7 @@ impl Generator {
                 false => FirstByte::Awaited,
             },
             order: self.pick(&[Order::EventFirst, Order::ReadFirst]),
+            signals_once: self.one_in(2),
         }
     }
 

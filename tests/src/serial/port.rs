@@ -30,6 +30,9 @@ pub struct Quirks {
     pub first_byte: FirstByte,
     /// How it tells of a byte that ends both a read and a wait.
     pub order: Order,
+    /// Bytes that arrive together are one event, as a USB packet's may be. The sample signals each:
+    /// the first ends a wait, and the rest end the next one at once.
+    pub signals_once: bool,
 }
 
 impl Default for Quirks {
@@ -39,6 +42,7 @@ impl Default for Quirks {
             ignores_resize: false,
             first_byte: FirstByte::Awaited,
             order: Order::EventFirst,
+            signals_once: false,
         }
     }
 }

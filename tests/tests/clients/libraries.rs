@@ -2,18 +2,42 @@
 
 use crate::prelude::*;
 
+/// A port that raises one event for each message.
+fn one_event_a_message() -> Quirks {
+    Quirks {
+        signals_once: true,
+        ..Quirks::default()
+    }
+}
+
 // .NET's SerialPort.
 
 /// <https://github.com/dotnet/runtime/issues/106631>
 #[test]
 fn dotnet_data_received_gets_every_message() {
-    serial(|com| {
+    serial_on(one_event_a_message(), &[], |com| {
         com.dotnet_open(None);
         (1..=10).for_each(|index| com.port.send(100 * index, OK, BAUD_115200));
         let gets_one = |_: &u32| com.dotnet_data_received().bytes == OK;
         (0..10).filter(gets_one).count()
     })
     .still(|count| *count == 10);
+}
+
+/// The sample raises a second event for a message's later bytes, which finds them read already.
+#[test]
+fn dotnet_data_received_gets_every_message_and_the_samples_second_event() {
+    serial(|com| {
+        com.dotnet_open(None);
+        (1..=10).for_each(|index| com.port.send(100 * index, OK, BAUD_115200));
+        [(); 10].map(|()| [(); 2].map(|()| (com.dotnet_data_received().bytes, com.bench.now())))
+    })
+    .still(|all| {
+        let expected = |at| [(OK.to_vec(), at), (vec![], at)];
+        (1..)
+            .zip(all)
+            .all(|(index, both)| *both == expected(100 * index))
+    });
 }
 
 /// A loop of `Read`. go-serial sets time-outs of the same kind.
@@ -130,7 +154,7 @@ fn putty_shows_the_start_of_unbroken_output() {
 /// Each message's delay in milliseconds.
 #[test]
 fn qt_gets_messages_within_20_ms() {
-    serial(|com| {
+    serial_on(one_event_a_message(), &[], |com| {
         com.qt_open();
         [0, 1, 5, 9, 13].map(|phase| {
             com.port.send(100 + phase, OK, BAUD_115200);

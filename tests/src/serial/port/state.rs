@@ -305,8 +305,7 @@ impl State {
         self.is_open && !self.is_gone && self.parked.is_none()
     }
 
-    /// One interrupt. Each byte is signalled by itself, so the first ends a wait and the rest are
-    /// remembered for the next. They go straight into the current read, and only then to the ring.
+    /// One interrupt. Bytes go straight into the current read, and only the rest to the ring.
     pub fn receive(&mut self, bytes: &[u8]) {
         if !self.is_listening() {
             return;
@@ -318,9 +317,13 @@ impl State {
             && let Some(byte) = self.unsent.pop_front()
         {
             let is_flag = byte == self.chars[EVENT_CHAR];
-            self.signal(EV_RXCHAR | if is_flag { EV_RXFLAG } else { 0 });
+            self.events |= self.mask & (EV_RXCHAR | if is_flag { EV_RXFLAG } else { 0 });
+            if !self.quirks.signals_once {
+                self.signal(0);
+            }
             self.put(byte);
         }
+        self.signal(0);
         if count(self) != count_before {
             self.after_filling(first_act);
         }
