@@ -6,8 +6,12 @@ use crate::{Millis, Passive, Result, try_box};
 
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use kernel::Event;
+#[cfg(driver_model__driver_type = "KMDF")]
+pub(crate) use kernel::pause_briefly;
 #[cfg(driver_model__driver_type = "UMDF")]
 pub use user::Event;
+#[cfg(driver_model__driver_type = "UMDF")]
+pub(crate) use user::pause_briefly;
 
 impl Event {
     /// Blocks until the event is set. `PASSIVE_LEVEL`.
@@ -26,10 +30,21 @@ mod kernel {
     use core::cell::UnsafeCell;
     use core::ptr::{from_mut, null_mut};
 
-    use wdk_sys::ntddk::{KeClearEvent, KeInitializeEvent, KeSetEvent, KeWaitForSingleObject};
+    use wdk_sys::ntddk::{
+        KeClearEvent, KeDelayExecutionThread, KeInitializeEvent, KeSetEvent, KeWaitForSingleObject,
+    };
     use wdk_sys::{_EVENT_TYPE, _KWAIT_REASON, _MODE, KEVENT, LARGE_INTEGER};
 
     use super::{Box, Millis, Passive, Result, try_box};
+
+    /// Lets other threads run for a millisecond or a clock tick.
+    pub(crate) fn pause_briefly(_: Passive<'_>) {
+        let mut delay = LARGE_INTEGER {
+            QuadPart: Millis(1).relative(),
+        };
+        // SAFETY: this thread may block.
+        let _ = unsafe { KeDelayExecutionThread(_MODE::KernelMode as i8, 0, &mut delay) };
+    }
 
     /// A notification event: once set, it lets every waiter through until it is cleared.
     pub struct Event(Box<UnsafeCell<KEVENT>>);
@@ -83,6 +98,11 @@ mod user {
         safe fn WaitOnAddress(address: &AtomicU32, unwanted: &u32, size: usize, millis: u32)
         -> i32;
         safe fn WakeByAddressAll(address: &AtomicU32);
+    }
+
+    /// Lets other threads run for a millisecond or a clock tick.
+    pub(crate) fn pause_briefly(_: Passive<'_>) {
+        WaitOnAddress(&AtomicU32::new(0), &0, 4, 1);
     }
 
     /// A notification event: once set, it lets every waiter through until it is cleared.

@@ -10,6 +10,14 @@ use core::marker::PhantomData;
 pub struct Passive<'a>(PhantomData<&'a *const ()>);
 
 impl Passive<'_> {
+    /// For a driver's own raw callbacks.
+    ///
+    /// # Safety
+    /// The thread is at `PASSIVE_LEVEL` and may block whenever the result, or a copy, is used.
+    pub const unsafe fn new_unchecked() -> Self {
+        Self::assume()
+    }
+
     /// For callbacks that the framework documents as running at `PASSIVE_LEVEL`.
     pub(crate) const fn assume() -> Self {
         Self(PhantomData)

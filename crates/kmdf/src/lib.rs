@@ -1,6 +1,7 @@
 //! Safe wrappers over wdk-sys, in which the mistakes of request reuse do not compile.
 //!
-//! Start at [`Driver`]. The reuse contract is in [`request`].
+//! Start at [`Driver`]. The reuse contract is in [`request`]. A driver that is written on raw
+//! wdk-sys starts at [`Device::adopt`].
 //!
 //! # The lifetime `'d`
 //!
@@ -30,8 +31,12 @@
 extern crate alloc;
 
 mod call;
+#[cfg(driver_model__driver_type = "KMDF")]
+mod control;
 mod deferred;
 mod device;
+#[cfg(driver_model__driver_type = "KMDF")]
+pub mod dispatch;
 mod driver;
 mod event;
 mod file;
@@ -42,28 +47,41 @@ mod object;
 pub mod queue;
 mod registry;
 pub mod request;
+mod rundown;
 #[cfg(all(feature = "selftest", driver_model__driver_type = "KMDF"))]
 pub mod selftest;
+#[cfg(driver_model__driver_type = "KMDF")]
+mod serial_port;
 mod status;
 mod target;
+mod text;
 mod time;
+#[cfg(driver_model__driver_type = "KMDF")]
+mod wdm;
 
+#[cfg(driver_model__driver_type = "KMDF")]
+pub use control::{ControlDevice, Devices};
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use deferred::Dpc;
 pub use deferred::{OnDeferred, OnWork, Timer, WorkItem};
-pub use device::{Device, DeviceEvents, DeviceInit, IoType};
+pub use device::{Device, DeviceEvents, DeviceInit, IoType, PowerState, Resources, Role};
 pub use driver::{Driver, driver_entry};
 pub use event::Event;
-pub use file::File;
+#[cfg(driver_model__driver_type = "KMDF")]
+pub use file::PinnedFile;
+pub use file::{File, FileId};
 pub use heap::{try_box, try_box_uninit};
 pub use irql::Passive;
 pub use lock::SpinLock;
 pub use registry::RegistryKey;
+pub use request::ReplySlot;
+#[cfg(driver_model__driver_type = "KMDF")]
+pub use serial_port::SerialPortName;
 pub use status::{Hresult, Result, Status};
 pub use target::IoTarget;
-pub use time::Millis;
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use time::precise_uptime_micros;
+pub use time::{Micros, Millis};
 
 use call::wdf;
 

@@ -31,7 +31,6 @@ impl<T> Handle<'_, T> {
     }
 
     /// Runs a `Wdf...Create` function, giving it the place for the new handle.
-    #[inline(always)]
     pub(crate) fn create(create: impl FnOnce(*mut *mut T) -> NTSTATUS) -> Result<Self> {
         let mut raw = null_mut();
         Status(create(&raw mut raw)).ok()?;
@@ -54,7 +53,7 @@ struct ContextType(WDF_OBJECT_CONTEXT_TYPE_INFO);
 unsafe impl Sync for ContextType {}
 
 /// A generic type cannot have a static of its own, so all contexts share this one and override
-/// its size. No object has more than one context.
+/// its size. No object has more than one context of this crate's.
 static CONTEXT: ContextType = ContextType(WDF_OBJECT_CONTEXT_TYPE_INFO {
     Size: size::<WDF_OBJECT_CONTEXT_TYPE_INFO>(),
     ContextName: c"kmdf".as_ptr(),
@@ -93,4 +92,14 @@ pub(crate) unsafe fn context<C>(object: WDFOBJECT) -> NonNull<C> {
     let context = unsafe { wdf!(WdfObjectGetTypedContextWorker, object, &raw const CONTEXT.0) };
     // SAFETY: an object that was made with this context type has one.
     unsafe { NonNull::new_unchecked(context.cast()) }
+}
+
+/// [`context`] for an object that may have been given none.
+///
+/// # Safety
+/// `object` is alive, and if it has a context of this crate's, that is a `C`.
+pub(crate) unsafe fn try_context<C>(object: WDFOBJECT) -> Option<NonNull<C>> {
+    // SAFETY: the caller vouches for the object.
+    let context = unsafe { wdf!(WdfObjectGetTypedContextWorker, object, &raw const CONTEXT.0) };
+    NonNull::new(context.cast())
 }

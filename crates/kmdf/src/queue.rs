@@ -5,7 +5,11 @@
 
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
+use core::ptr::null_mut;
+use core::sync::atomic::{AtomicBool, Ordering};
 
+#[cfg(driver_model__driver_type = "KMDF")]
+use wdk_sys::IO_STACK_LOCATION;
 use wdk_sys::{
     _WDF_IO_QUEUE_DISPATCH_TYPE, _WDF_REQUEST_TYPE, _WDF_TRI_STATE, NTSTATUS, WDF_IO_QUEUE_CONFIG,
     WDF_IO_QUEUE_DISPATCH_TYPE, WDF_REQUEST_TYPE, WDFQUEUE, WDFQUEUE__, WDFREQUEST,
@@ -36,6 +40,24 @@ trait Route {
     fn set_handler<'d, H: Handler<'d, T, Self>, T>(config: &mut WDF_IO_QUEUE_CONFIG)
     where
         Self: Kind;
+
+    #[cfg(driver_model__driver_type = "KMDF")]
+    fn detail(location: &IO_STACK_LOCATION) -> <Self as Kind>::Detail
+    where
+        Self: Kind;
+}
+
+/// A request's type is numbered as its IRP's major function.
+#[cfg(driver_model__driver_type = "KMDF")]
+pub(crate) const fn major_function<K: Kind>() -> u8 {
+    K::TYPE as u8
+}
+
+/// What the stack location of an IRP of kind `K` asks for.
+#[cfg(driver_model__driver_type = "KMDF")]
+#[inline(always)]
+pub(crate) fn detail<K: Kind>(location: &IO_STACK_LOCATION) -> K::Detail {
+    K::detail(location)
 }
 
 /// Receives requests of kind `K` for a device whose state is a `T`.
@@ -48,6 +70,9 @@ pub trait Handler<'d, T, K: Kind> {
 pub trait OnCancelled<'d, T, K: Kind> {
     /// `EvtIoCanceledOnQueue`: the request is the driver's again, to complete now or later, but
     /// not to queue. IRQL <= `DISPATCH_LEVEL`.
+    ///
+    /// A request that was dispatched straight to the queue, and has never been taken out, does not
+    /// come here: the framework completes it.
     fn cancelled(state: &T, request: Incoming<'d, K>);
 }
 
@@ -61,6 +86,12 @@ impl Route for Read {
     fn set_handler<'d, H: Handler<'d, T, Self>, T>(config: &mut WDF_IO_QUEUE_CONFIG) {
         config.EvtIoRead = Some(evt_io::<H, T, Self>);
     }
+
+    #[cfg(driver_model__driver_type = "KMDF")]
+    fn detail(location: &IO_STACK_LOCATION) -> usize {
+        // SAFETY: this is the member of the union for this kind.
+        unsafe { location.Parameters.Read }.Length as usize
+    }
 }
 
 impl Kind for Write {
@@ -73,6 +104,12 @@ impl Route for Write {
     fn set_handler<'d, H: Handler<'d, T, Self>, T>(config: &mut WDF_IO_QUEUE_CONFIG) {
         config.EvtIoWrite = Some(evt_io::<H, T, Self>);
     }
+
+    #[cfg(driver_model__driver_type = "KMDF")]
+    fn detail(location: &IO_STACK_LOCATION) -> usize {
+        // SAFETY: this is the member of the union for this kind.
+        unsafe { location.Parameters.Write }.Length as usize
+    }
 }
 
 impl Kind for Control {
@@ -84,6 +121,12 @@ impl Route for Control {
 
     fn set_handler<'d, H: Handler<'d, T, Self>, T>(config: &mut WDF_IO_QUEUE_CONFIG) {
         config.EvtIoDeviceControl = Some(evt_io_control::<H, T>);
+    }
+
+    #[cfg(driver_model__driver_type = "KMDF")]
+    fn detail(location: &IO_STACK_LOCATION) -> ControlCode {
+        // SAFETY: this is the member of the union for this kind.
+        ControlCode(unsafe { location.Parameters.DeviceIoControl }.IoControlCode)
     }
 }
 
@@ -151,7 +194,6 @@ pub(crate) fn config(dispatch: WDF_IO_QUEUE_DISPATCH_TYPE) -> WDF_IO_QUEUE_CONFI
     }
 }
 
-#[inline(never)]
 fn create<'d, T>(
     device: Device<'d, T>,
     config: &mut WDF_IO_QUEUE_CONFIG,
@@ -176,21 +218,12 @@ pub enum Dispatch {
 ///
 /// The framework allocates a `WDFREQUEST` for each arrival. Sixteen are set aside here, so that
 /// requests keep arriving when it cannot. They keep their order while fewer than that are pending.
-#[inline(never)]
 pub fn route<'d, K: Kind, H: Handler<'d, T, K>, T>(
     device: Device<'d, T>,
     dispatch: Dispatch,
     passive: Passive<'_>,
 ) -> Result<()> {
-    let mut config = config(match dispatch {
-        Dispatch::Parallel => _WDF_IO_QUEUE_DISPATCH_TYPE::WdfIoQueueDispatchParallel,
-        Dispatch::Sequential => _WDF_IO_QUEUE_DISPATCH_TYPE::WdfIoQueueDispatchSequential,
-    });
-    if dispatch == Dispatch::Parallel {
-        config.Settings.Parallel.NumberOfPresentedRequests = u32::MAX;
-    }
-    K::set_handler::<H, T>(&mut config);
-    let queue = create(device, &mut config)?.raw();
+    let queue = Queue::<K>::new::<H, T>(device, dispatch, passive)?.0.raw();
     // SAFETY: the queue is this device's, and has a handler for the type.
     Status(unsafe {
         wdf!(
@@ -200,12 +233,69 @@ pub fn route<'d, K: Kind, H: Handler<'d, T, K>, T>(
             K::TYPE
         )
     })
-    .ok()?;
-    reserve_requests(queue, passive)
+    .ok()
+}
+
+/// A queue whose handler gets only what a router sends to it (see `dispatch`).
+pub struct Queue<'d, K>(Handle<'d, WDFQUEUE__>, PhantomData<K>);
+
+impl<'d, K: Kind> Queue<'d, K> {
+    /// A queue that calls `H`, with sixteen requests set aside as by [`route`].
+    pub fn new<H: Handler<'d, T, K>, T>(
+        device: Device<'d, T>,
+        dispatch: Dispatch,
+        passive: Passive<'_>,
+    ) -> Result<Self> {
+        let mut config = config(match dispatch {
+            Dispatch::Parallel => _WDF_IO_QUEUE_DISPATCH_TYPE::WdfIoQueueDispatchParallel,
+            Dispatch::Sequential => _WDF_IO_QUEUE_DISPATCH_TYPE::WdfIoQueueDispatchSequential,
+        });
+        if dispatch == Dispatch::Parallel {
+            config.Settings.Parallel.NumberOfPresentedRequests = u32::MAX;
+        }
+        K::set_handler::<H, T>(&mut config);
+        let queue = create(device, &mut config)?;
+        reserve_requests(queue.raw(), passive)?;
+        Ok(Self(queue, PhantomData))
+    }
+}
+
+/// A [`Queue`] or a [`ManualQueue`].
+#[cfg(driver_model__driver_type = "KMDF")]
+#[expect(private_bounds, reason = "sealed")]
+pub trait Destination<'d, K>: HasHandle {}
+
+#[cfg(driver_model__driver_type = "KMDF")]
+trait HasHandle {
+    fn handle(&self) -> WDFQUEUE;
 }
 
 #[cfg(driver_model__driver_type = "KMDF")]
-#[inline(never)]
+pub(crate) fn handle_of<'d, K>(queue: &impl Destination<'d, K>) -> WDFQUEUE {
+    queue.handle()
+}
+
+#[cfg(driver_model__driver_type = "KMDF")]
+impl<'d, K> Destination<'d, K> for Queue<'d, K> {}
+
+#[cfg(driver_model__driver_type = "KMDF")]
+impl<K> HasHandle for Queue<'_, K> {
+    fn handle(&self) -> WDFQUEUE {
+        self.0.raw()
+    }
+}
+
+#[cfg(driver_model__driver_type = "KMDF")]
+impl<'d, K> Destination<'d, K> for ManualQueue<'d, K> {}
+
+#[cfg(driver_model__driver_type = "KMDF")]
+impl<K> HasHandle for ManualQueue<'_, K> {
+    fn handle(&self) -> WDFQUEUE {
+        self.handle.raw()
+    }
+}
+
+#[cfg(driver_model__driver_type = "KMDF")]
 fn reserve_requests(queue: WDFQUEUE, _: Passive<'_>) -> Result<()> {
     use wdk_sys::_WDF_IO_FORWARD_PROGRESS_RESERVED_POLICY::WdfIoForwardProgressReservedPolicyAlwaysUseReservedRequest as ALWAYS;
     use wdk_sys::WDF_IO_QUEUE_FORWARD_PROGRESS_POLICY as Policy;
@@ -227,7 +317,11 @@ fn reserve_requests(_: WDFQUEUE, _: Passive<'_>) -> Result<()> {
 
 /// Holds requests, oldest first, and completes those that are cancelled meanwhile.
 /// IRQL <= `DISPATCH_LEVEL`.
-pub struct ManualQueue<'d, K>(Handle<'d, WDFQUEUE__>, PhantomData<K>);
+pub struct ManualQueue<'d, K> {
+    handle: Handle<'d, WDFQUEUE__>,
+    has_reserve: AtomicBool,
+    kind: PhantomData<K>,
+}
 
 impl<'d, K: Kind> ManualQueue<'d, K> {
     const MANUAL: WDF_IO_QUEUE_DISPATCH_TYPE =
@@ -235,25 +329,68 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
 
     /// An empty queue.
     pub fn new<T>(device: Device<'d, T>) -> Result<Self> {
-        Ok(Self(
-            create(device, &mut config(Self::MANUAL))?,
-            PhantomData,
-        ))
+        Self::create(device, &mut config(Self::MANUAL))
     }
 
     /// An empty queue that leaves cancelled requests to `H`.
     pub fn with_cancel_handler<H: OnCancelled<'d, T, K>, T>(device: Device<'d, T>) -> Result<Self> {
         let mut config = config(Self::MANUAL);
         config.EvtIoCanceledOnQueue = Some(evt_cancelled::<H, T, K>);
-        Ok(Self(create(device, &mut config)?, PhantomData))
+        Self::create(device, &mut config)
+    }
+
+    fn create<T>(device: Device<'d, T>, config: &mut WDF_IO_QUEUE_CONFIG) -> Result<Self> {
+        Ok(Self {
+            handle: create(device, config)?,
+            has_reserve: AtomicBool::new(false),
+            kind: PhantomData,
+        })
+    }
+
+    /// Sets sixteen requests aside, as [`route`] does, for a queue that a router sends IRPs to.
+    ///
+    /// When memory is short and all sixteen are in use, a further IRP waits inside the framework.
+    /// It enters the queue, unannounced, when one of them is completed.
+    pub fn reserve_requests(&self, passive: Passive<'_>) -> Result<()> {
+        if self.has_reserve.swap(true, Ordering::Relaxed) {
+            return Err(Status::INVALID_DEVICE_STATE);
+        }
+        reserve_requests(self.handle.raw(), passive)
+    }
+
+    /// How many requests are waiting at this moment.
+    pub fn len(&self) -> usize {
+        let mut waiting = 0;
+        // SAFETY: the queue lives for `'d`.
+        let _ = unsafe {
+            wdf!(
+                WdfIoQueueGetState,
+                self.handle.raw(),
+                &mut waiting,
+                null_mut()
+            )
+        };
+        waiting as usize
+    }
+
+    /// Whether none is.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 
     /// Adds `request`. It may be completed inside this call, because it was already cancelled or
     /// because the queue refuses it, so hold no lock.
+    ///
+    /// A request that was last taken from this same queue goes back to its front, since the
+    /// framework cannot forward a request to the queue that it came from.
     pub fn push(&self, request: Incoming<'d, K>) {
+        // SAFETY: the request is the driver's.
+        if unsafe { wdf!(WdfRequestGetIoQueue, request.raw()) } == self.handle.raw() {
+            return request.requeue();
+        }
         let raw = request.into_raw();
         // SAFETY: the request is the driver's, and both it and the queue belong to `'d`.
-        let status = Status(unsafe { wdf!(WdfRequestForwardToIoQueue, raw, self.0.raw()) });
+        let status = Status(unsafe { wdf!(WdfRequestForwardToIoQueue, raw, self.handle.raw()) });
         if !status.is_success() {
             // SAFETY: a request that was refused is still the driver's.
             unsafe { Incoming::<K>::from_raw(raw) }.complete(status);
@@ -263,7 +400,7 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
     /// Takes the oldest request. Cancelled ones may be completed inside this call, so hold no lock.
     pub fn pop(&self) -> Option<Incoming<'d, K>> {
         // SAFETY: the queue lives for `'d`.
-        Self::retrieve(|out| unsafe { wdf!(WdfIoQueueRetrieveNextRequest, self.0.raw(), out) })
+        Self::retrieve(|out| unsafe { wdf!(WdfIoQueueRetrieveNextRequest, self.handle.raw(), out) })
     }
 
     /// Takes the oldest request of `file`, as [`ManualQueue::pop`] does.
@@ -273,7 +410,7 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
         Self::retrieve(|out| unsafe {
             wdf!(
                 WdfIoQueueRetrieveRequestByFileObject,
-                self.0.raw(),
+                self.handle.raw(),
                 file.raw(),
                 out
             )
@@ -286,14 +423,14 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
         Status(call(raw.as_mut_ptr())).ok().ok()?;
         // SAFETY: the call writes the handle when it succeeds.
         let raw = unsafe { raw.assume_init() };
-        // SAFETY: a retrieved request is the driver's, and only `push` fills the queue.
+        // SAFETY: a retrieved request is the driver's, and the queue holds only this kind.
         Some(unsafe { Incoming::from_raw(raw) })
     }
 }
 
 impl<K> Incoming<'_, K> {
-    /// Puts the request back at the front of the [`ManualQueue`] that it was taken from, which
-    /// [`ManualQueue::push`] would refuse. As there, it may be completed inside this call.
+    /// Puts the request back at the front of the [`ManualQueue`] that it was taken from. As
+    /// with [`ManualQueue::push`], it may be completed inside this call.
     pub fn requeue(self) {
         let raw = self.into_raw();
         // SAFETY: the request is the driver's. One that is not from a manual queue is refused.

@@ -5,6 +5,7 @@ use core::ptr::null_mut;
 use wdk_sys::{KEY_QUERY_VALUE, PLUGPLAY_REGKEY_DEVICE, PWDFDEVICE_INIT, UNICODE_STRING, WDFKEY__};
 
 use crate::object::Handle;
+use crate::text::{byte_length, text_in, unicode_string, widen};
 use crate::{Passive, Result, Status, wdf};
 
 /// An open registry key. `PASSIVE_LEVEL`.
@@ -39,16 +40,40 @@ impl<'p> RegistryKey<'p> {
     /// value is [`Status::OBJECT_NAME_NOT_FOUND`]; one of another type is some other error.
     pub fn query_u32(&self, name: &str) -> Result<u32> {
         let mut wide = [0; 32];
-        let wide = wide.get_mut(..name.len()).ok_or(Status::NAME_TOO_LONG)?;
-        wide.iter_mut()
-            .zip(name.bytes())
-            .for_each(|(unit, byte)| *unit = byte.into());
-        let name = unicode_string(wide)?;
+        let name = unicode_string(widen(name, &mut wide)?)?;
         let mut value = 0;
         // SAFETY: the key is open, and `name` points into `wide`.
         Status(unsafe { wdf!(WdfRegistryQueryULong, self.handle.raw(), &name, &mut value) })
             .ok()?;
         Ok(value)
+    }
+
+    /// The string called `name`, in UTF-16 with no terminator. `buffer` needs room for one, or the
+    /// result is [`Status::BUFFER_OVERFLOW`]. Otherwise as [`RegistryKey::query_u32`].
+    pub fn query_string<'b>(&self, name: &str, buffer: &'b mut [u16]) -> Result<&'b [u16]> {
+        let mut wide = [0; 32];
+        let name = unicode_string(widen(name, &mut wide)?)?;
+        if buffer.is_empty() {
+            return Err(Status::BUFFER_OVERFLOW);
+        }
+        let mut value = UNICODE_STRING {
+            Length: 0,
+            MaximumLength: byte_length(buffer),
+            Buffer: buffer.as_mut_ptr(),
+        };
+        let (key, needed) = (self.handle.raw(), null_mut());
+        // SAFETY: the key is open, and both strings describe their buffers.
+        Status(unsafe {
+            wdf!(
+                WdfRegistryQueryUnicodeString,
+                key,
+                &name,
+                needed,
+                &mut value
+            )
+        })
+        .ok()?;
+        Ok(text_in(buffer, value.Length.into()))
     }
 }
 
@@ -57,14 +82,4 @@ impl Drop for RegistryKey<'_> {
         // SAFETY: the key is open, and `Passive` has kept it on its thread.
         unsafe { wdf!(WdfRegistryClose, self.handle.raw()) }
     }
-}
-
-/// Describes `text`, for a callee that only reads it.
-pub(crate) fn unicode_string(text: &[u16]) -> Result<UNICODE_STRING> {
-    let bytes = u16::try_from(size_of_val(text)).map_err(|_| Status::NAME_TOO_LONG)?;
-    Ok(UNICODE_STRING {
-        Length: bytes,
-        MaximumLength: bytes,
-        Buffer: text.as_ptr().cast_mut(),
-    })
 }

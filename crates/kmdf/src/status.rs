@@ -24,14 +24,18 @@ macro_rules! statuses {
 statuses! {
     SUCCESS = 0x0000_0000_u32,
     TIMEOUT = 0x0000_0102_u32,
+    PENDING = 0x0000_0103_u32,
     BUFFER_OVERFLOW = 0x8000_0005_u32,
     DEVICE_BUSY = 0x8000_0011_u32,
     UNSUCCESSFUL = 0xC000_0001_u32,
     INVALID_PARAMETER = 0xC000_000D_u32,
     NO_SUCH_DEVICE = 0xC000_000E_u32,
     INVALID_DEVICE_REQUEST = 0xC000_0010_u32,
+    ACCESS_DENIED = 0xC000_0022_u32,
     BUFFER_TOO_SMALL = 0xC000_0023_u32,
+    OBJECT_TYPE_MISMATCH = 0xC000_0024_u32,
     OBJECT_NAME_NOT_FOUND = 0xC000_0034_u32,
+    OBJECT_NAME_COLLISION = 0xC000_0035_u32,
     REVISION_MISMATCH = 0xC000_0059_u32,
     PRIVILEGE_NOT_HELD = 0xC000_0061_u32,
     INSUFFICIENT_RESOURCES = 0xC000_009A_u32,
@@ -40,9 +44,12 @@ statuses! {
     INVALID_USER_BUFFER = 0xC000_00E8_u32,
     NAME_TOO_LONG = 0xC000_0106_u32,
     CANCELLED = 0xC000_0120_u32,
+    FILE_CLOSED = 0xC000_0128_u32,
+    DRIVER_INTERNAL_ERROR = 0xC000_0183_u32,
     INVALID_DEVICE_STATE = 0xC000_0184_u32,
     IO_DEVICE_ERROR = 0xC000_0185_u32,
     DEVICE_PROTOCOL_ERROR = 0xC000_0186_u32,
+    POSSIBLE_DEADLOCK = 0xC000_0194_u32,
     INVALID_BUFFER_SIZE = 0xC000_0206_u32,
     WDF_REQUEST_INVALID_STATE = 0xC020_0208_u32,
 }
@@ -61,6 +68,25 @@ impl Status {
     /// `Ok` for a success, and the status itself otherwise.
     pub const fn ok(self) -> Result<()> {
         if self.is_success() { Ok(()) } else { Err(self) }
+    }
+
+    /// What a callback reports for `result`. An `Err` is a failure, whatever it holds.
+    pub(crate) const fn of(result: Result<()>) -> Self {
+        match result {
+            Ok(()) => Self::SUCCESS,
+            Err(status) if status.is_success() => Self::UNSUCCESSFUL,
+            Err(status) => status,
+        }
+    }
+
+    /// A status that a request can end with. Its sender would wait for ever on [`Status::PENDING`],
+    /// and Driver Verifier stops the system for that and for -1.
+    #[inline(always)]
+    pub(crate) const fn as_final(self) -> Self {
+        match self {
+            Self::PENDING | Self(-1) => Self::DRIVER_INTERNAL_ERROR,
+            status => status,
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use wdk_sys::{_WDF_IO_TARGET_OPEN_TYPE, WDF_IO_TARGET_OPEN_PARAMS, WDFIOTARGET, WDFIOTARGET__};
 
 use crate::object::{self, Handle, size};
-use crate::registry::unicode_string;
+use crate::text::unicode_string;
 use crate::{Device, Passive, Result, Status, wdf};
 
 /// A driver to send requests to: the one below ([`Device::io_target`]), or any other.
@@ -51,6 +51,25 @@ impl<'d> IoTarget<'d> {
             unsafe { wdf!(WdfObjectDelete, target.raw().cast()) };
         }
         opened.map(|()| target)
+    }
+
+    /// A target that the driver got or opened itself. Requests to it carry no file: for the one
+    /// below a filter, use [`Device::io_target`].
+    ///
+    /// # Safety
+    /// `target` is a child of the device `'d`, and only the device's removal deletes it. It is older
+    /// than the requests that will be created for it.
+    pub const unsafe fn from_raw(target: WDFIOTARGET) -> Self {
+        Self {
+            handle: Handle::new(target),
+            knows_our_files: false,
+        }
+    }
+
+    /// Whether a created request can carry a client's file to it. Only the driver below a KMDF
+    /// filter has seen that file's create.
+    pub const fn carries_files(self) -> bool {
+        cfg!(driver_model__driver_type = "KMDF") && self.knows_our_files
     }
 
     /// The framework's handle, for calls that this crate does not wrap.

@@ -6,6 +6,7 @@ use core::ptr::{NonNull, null_mut};
 
 use wdk_sys::{WDFCONTEXT, WDFREQUEST};
 
+use super::created::Own;
 use super::reuse::reuse;
 use super::send::Travel;
 use super::{
@@ -56,6 +57,10 @@ impl Travel for Borrowing {
         // SAFETY: the caller's conditions are the same.
         let (created, device) = unsafe { Created::unpack(request, context) };
         (Self(created), device)
+    }
+
+    fn own_context(&self) -> Option<NonNull<Own>> {
+        self.0.own_context()
     }
 
     fn finish(&mut self, result: Done) -> Done {

@@ -95,11 +95,11 @@ impl<'d> Incoming<'d, Control> {
 /// A request whose output is being written. It returns exactly the bytes that were appended.
 #[must_use = "dropping a reply fails its request"]
 pub struct Reply<'d> {
-    request: Delivered<Read>,
-    start: NonNull<u8>,
-    capacity: usize,
-    written: usize,
-    device: Brand<'d>,
+    pub(super) request: Delivered<Read>,
+    pub(super) start: NonNull<u8>,
+    pub(super) capacity: usize,
+    pub(super) written: usize,
+    pub(super) device: Brand<'d>,
 }
 
 // SAFETY: the buffer is in system space, so it is valid on any thread.
@@ -109,6 +109,11 @@ impl Reply<'_> {
     /// How many more bytes fit.
     pub const fn room(&self) -> usize {
         self.capacity - self.written
+    }
+
+    /// How many bytes have been appended.
+    pub const fn written(&self) -> usize {
+        self.written
     }
 
     /// Appends as much of `bytes` as fits, and returns the rest.

@@ -8,6 +8,8 @@ use wdk_sys::{
     _POOL_TYPE, NTSTATUS, WDF_OBJECT_ATTRIBUTES, WDFCONTEXT, WDFMEMORY, WDFREQUEST, WDFREQUEST__,
 };
 
+use super::early::Waiting;
+use super::home::Shelf;
 use super::reuse::reuse;
 use super::send::Travel;
 use super::{Done, Idle, Operation, Request, ReuseError, ReuseParams, Reused, State};
@@ -26,7 +28,6 @@ impl Memory {
         bytes: NonNull::slice_from_raw_parts(NonNull::dangling(), 0),
     };
 
-    #[inline(always)]
     fn zeroed(request: WDFREQUEST, length: usize) -> Result<Self> {
         if length == 0 {
             return Ok(Self::NONE);
@@ -68,6 +69,10 @@ pub(super) struct Own {
     pub(super) lender: WDFREQUEST,
     #[cfg(driver_model__driver_type = "KMDF")]
     pub(super) driver_irp: Option<super::Irp>,
+    /// Where it goes when it is dropped, and its link while it is there.
+    pub(super) home: Option<NonNull<Shelf>>,
+    pub(super) next_at_home: *mut Own,
+    pub(super) waiting: Option<Waiting>,
     device: NonNull<c_void>,
     tag: usize,
     has_canceller: bool,
@@ -127,6 +132,9 @@ impl<I: IrpOwner> Created<I> {
             lender: null_mut(),
             #[cfg(driver_model__driver_type = "KMDF")]
             driver_irp: None,
+            home: None,
+            next_at_home: null_mut(),
+            waiting: None,
             device: NonNull::dangling(),
             tag: 0,
             has_canceller: false,
@@ -166,6 +174,10 @@ impl<I: IrpOwner> Travel for Created<I> {
         (this, device)
     }
 
+    fn own_context(&self) -> Option<NonNull<Own>> {
+        Some(self.0)
+    }
+
     #[inline(always)]
     fn finish(&mut self, result: Done) -> Done {
         let own = self.own_mut();
@@ -189,11 +201,19 @@ fn failure(status: Status) -> Status {
 }
 
 impl<I: IrpOwner> Drop for Created<I> {
-    #[inline(never)]
     fn drop(&mut self) {
         let own = self.own_mut();
         own.file = None;
         I::before_delete(own);
+        if let Some(shelf) = own.home {
+            // SAFETY: the shelf lives as long as the device.
+            let shelf = unsafe { shelf.as_ref() };
+            // SAFETY: the request is ours, is not in flight, and has just lost any IRP of ours.
+            if unsafe { shelf.take_back(self.0) } {
+                return;
+            }
+        }
+        let own = self.own();
         if !own.has_canceller {
             // SAFETY: the request is ours and not in flight. If the device is being deleted, the
             // framework has begun on its children and takes this as done.
@@ -204,7 +224,6 @@ impl<I: IrpOwner> Drop for Created<I> {
 
 impl<'d> Request<'d, Created, Idle> {
     /// `WdfRequestCreate`, with an IRP for `target` and zeroed memory enough for `largest`.
-    #[inline(never)]
     pub fn create<T>(
         device: Device<'d, T>,
         target: IoTarget<'d>,

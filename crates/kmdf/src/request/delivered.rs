@@ -5,19 +5,19 @@ use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
-use wdk_sys::_WDF_REQUEST_SEND_OPTIONS_FLAGS::{
-    WDF_REQUEST_SEND_OPTION_SEND_AND_FORGET, WDF_REQUEST_SEND_OPTION_SYNCHRONOUS,
-};
+use wdk_sys::_WDF_REQUEST_SEND_OPTIONS_FLAGS::WDF_REQUEST_SEND_OPTION_SEND_AND_FORGET;
 use wdk_sys::{WDFCONTEXT, WDFREQUEST, WDFREQUEST__};
 
-use super::send::{Travel, options, send};
+use super::created::Own;
+use super::send::{Travel, options, send, send_and_wait};
 use super::{Done, Formatted, Idle, Request};
 use crate::object::Handle;
 use crate::queue::Write;
 use crate::{File, IoTarget, Passive, Status, wdf};
 
 /// The origin of a request of kind `K` from above. It is completed exactly once: completing
-/// consumes it, and dropping it fails it with [`Status::UNSUCCESSFUL`].
+/// consumes it, and dropping it fails it with [`Status::UNSUCCESSFUL`]. Completing it with
+/// [`Status::PENDING`] fails it with [`Status::DRIVER_INTERNAL_ERROR`].
 pub struct Delivered<K>(NonNull<WDFREQUEST__>, PhantomData<K>);
 
 // SAFETY: a request may be completed from any thread.
@@ -51,7 +51,7 @@ impl<K> Delivered<K> {
             wdf!(
                 WdfRequestCompleteWithInformation,
                 request,
-                status.0,
+                status.as_final().0,
                 information
             )
         }
@@ -81,6 +81,10 @@ impl<K> Travel for Delivered<K> {
         (unsafe { Self::from_raw(request) }, device)
     }
 
+    fn own_context(&self) -> Option<NonNull<Own>> {
+        None
+    }
+
     fn finish(&mut self, result: Done) -> Done {
         result
     }
@@ -97,9 +101,21 @@ impl<'d, K, S> Request<'d, Delivered<K>, S> {
     /// The file that the request was sent on. A driver above may send none.
     pub fn file(&self) -> Option<File<'d>> {
         // SAFETY: the request is ours.
-        let file = unsafe { wdf!(WdfRequestGetFileObject, self.raw()) };
+        let find = || unsafe { wdf!(WdfRequestGetFileObject, self.raw()) };
+        #[cfg(driver_model__driver_type = "KMDF")]
+        {
+            // SAFETY: the request is ours, and a delivered one always has its IRP.
+            let irp = unsafe { super::irp::irp_of(self.raw()) };
+            // SAFETY: the IRP is ours, and came from above.
+            let object = unsafe { crate::wdm::own_location(irp) }.FileObject;
+            // SAFETY: the request is of this device.
+            unsafe { File::look_up(object.cast(), find) }
+        }
+        #[cfg(driver_model__driver_type = "UMDF")]
         // SAFETY: a file is not closed while one of its requests is outstanding.
-        (!file.is_null()).then(|| unsafe { File::hold(file) })
+        unsafe {
+            File::hold(find())
+        }
     }
 
     fn forward_as_it_is(self, target: IoTarget<'d>) -> Request<'d, Delivered<K>, Formatted> {
@@ -143,14 +159,18 @@ impl<'d, K, S> Request<'d, Delivered<K>, S> {
 }
 
 impl<'d, K> Incoming<'d, K> {
+    /// Takes over a request that one of the driver's own queues has delivered.
+    ///
     /// # Safety
-    /// The driver owns `raw`, which a queue of the device `'d` delivered and is of kind `K`.
-    pub(crate) const unsafe fn from_raw(raw: WDFREQUEST) -> Self {
+    /// The driver owns `raw`, which a queue of the device `'d` delivered and is of kind `K`. It has
+    /// not been formatted or marked cancelable, and the caller does not use the handle again.
+    pub const unsafe fn from_raw(raw: WDFREQUEST) -> Self {
         // SAFETY: the caller's conditions are the same.
         Self::new(unsafe { Delivered::from_raw(raw) }, Arrived)
     }
 
-    pub(crate) fn into_raw(self) -> WDFREQUEST {
+    /// Gives up the request, which the caller must now complete through its handle.
+    pub fn into_raw(self) -> WDFREQUEST {
         self.origin.into_raw()
     }
 
@@ -181,18 +201,10 @@ impl<'d, K> Request<'d, Delivered<K>, Idle> {
 
 impl<'d, K> Request<'d, Delivered<K>, Formatted> {
     /// Sends the request and blocks until it is done. `PASSIVE_LEVEL`.
-    pub fn send_and_wait(self, _: Passive<'_>) -> Request<'d, Delivered<K>, Done> {
-        let mut options = options(WDF_REQUEST_SEND_OPTION_SYNCHRONOUS);
-        // SAFETY: the request is formatted, and is ours again when the call returns.
-        let sent = unsafe { send(self.raw(), self.state.0.raw(), &mut options) };
-        // TRUE says only that the request went down, not how it ended.
-        let status = match sent {
-            // SAFETY: the request is ours.
-            Ok(()) => Status(unsafe { wdf!(WdfRequestGetStatus, self.raw()) }),
-            Err(status) => status,
-        };
-        // SAFETY: the request is ours.
-        let transferred = unsafe { wdf!(WdfRequestGetInformation, self.raw()) } as usize;
+    pub fn send_and_wait(self, passive: Passive<'_>) -> Request<'d, Delivered<K>, Done> {
+        // SAFETY: the request is ours, and formatted for this target.
+        let (status, transferred) =
+            unsafe { send_and_wait(self.raw(), self.state.0.raw(), None, passive) };
         self.into_state(Done {
             status,
             transferred,
@@ -200,7 +212,15 @@ impl<'d, K> Request<'d, Delivered<K>, Formatted> {
     }
 }
 
-impl<K> Request<'_, Delivered<K>, Done> {
+impl<'d, K> Request<'d, Delivered<K>, Done> {
+    /// Forgets how the trip ended, so that the request can wait in a queue, be sent again or be
+    /// answered afresh. A cancel by its sender is kept.
+    pub fn into_incoming(self) -> Incoming<'d, K> {
+        // SAFETY: the request is ours.
+        unsafe { wdf!(WdfRequestSetInformation, self.raw(), 0) };
+        self.into_state(Arrived)
+    }
+
     /// Completes the request with the status and length that it came back with, but with no more
     /// than it asked for. Hold no lock.
     pub fn complete_as_it_ended(self) {
@@ -211,8 +231,9 @@ impl<K> Request<'_, Delivered<K>, Done> {
 }
 
 impl<S> Request<'_, Delivered<Write>, S> {
-    /// Completes a write of which `written` bytes were taken. Hold no lock.
+    /// Completes a write of which `written` bytes were taken, at most its length. Hold no lock.
     pub fn complete_write(self, status: Status, written: usize) {
+        let written = written.min(self.limit());
         // SAFETY: a write has no output.
         unsafe { self.origin.complete(status, written) }
     }

@@ -149,7 +149,7 @@ impl<'d, I: IrpOwner> Request<'d, Created<I>, Idle> {
     /// A created request carries no file object (row g01), and many drivers need one. A filter can
     /// send to the driver below on behalf of a client by passing its `file`, which stays open until
     /// the request is done. For any other target, and under UMDF, a file is
-    /// [`Status::NOT_SUPPORTED`].
+    /// [`Status::NOT_SUPPORTED`]. One that a driver above has closed is [`Status::FILE_CLOSED`].
     #[inline(always)]
     pub fn format(
         mut self,
@@ -157,9 +157,10 @@ impl<'d, I: IrpOwner> Request<'d, Created<I>, Idle> {
         operation: Operation,
         file: Option<&File<'d>>,
     ) -> Result<Request<'d, Created<I>, Formatted>, Request<'d, Created<I>, Done>> {
-        let carries_files = cfg!(driver_model__driver_type = "KMDF") && target.knows_our_files;
-        if !carries_files && file.is_some() {
-            return Err(self.abandon(Status::NOT_SUPPORTED));
+        match file {
+            Some(_) if !target.carries_files() => return Err(self.abandon(Status::NOT_SUPPORTED)),
+            Some(file) if file.is_closed() => return Err(self.abandon(Status::FILE_CLOSED)),
+            _ => {}
         }
         if let Err(status) = format(self.origin.own_mut(), target, operation) {
             return Err(self.abandon(status));

@@ -15,7 +15,7 @@
 //!
 //! | Origin | Comes from | Ends by |
 //! |---|---|---|
-//! | [`Created`] | `WdfRequestCreate` or `WdfRequestCreateFromIrp` | being dropped, which deletes it |
+//! | [`Created`] | `WdfRequestCreate` or `WdfRequestCreateFromIrp` | being dropped, which deletes it or returns it to its [`Home`] |
 //! | [`Delivered`] | a queue | being completed or passed down |
 //! | [`Borrowing`] | a created request that holds a delivered one, to use its memory | `reuse`, which parts them |
 //!
@@ -26,12 +26,15 @@ mod borrowing;
 mod buffers;
 mod created;
 mod delivered;
+mod early;
 mod format;
+mod home;
 #[cfg(driver_model__driver_type = "KMDF")]
 mod irp;
 mod parameters;
 mod reuse;
 mod send;
+mod slot;
 
 use core::marker::PhantomData;
 
@@ -39,14 +42,18 @@ pub use borrowing::Borrowing;
 pub use buffers::Reply;
 pub use created::{Canceller, Created, FrameworkIrp, IrpOwner};
 pub use delivered::{Arrived, Delivered, Incoming};
+pub(crate) use early::EarlyCompletions;
 pub use format::{ControlCode, Operation};
+pub use home::Home;
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use irp::{DriverIrp, Irp, NewIrp, NoIrp, WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP};
 pub use reuse::{
     ReuseError, ReuseFlags, ReuseParams, ReuseRefusal, Reused, SameIrp,
     WDF_REQUEST_REUSE_PARAMS_INIT,
 };
+pub(crate) use send::send_and_wait;
 pub use send::{OnCompletion, Origin};
+pub use slot::ReplySlot;
 use wdk_sys::{WDFIOTARGET__, WDFREQUEST};
 
 use crate::object::Handle;
@@ -153,5 +160,12 @@ impl<O> Request<'_, O, Done> {
     /// [`Status::DEVICE_PROTOCOL_ERROR`].
     pub const fn transferred(&self) -> usize {
         self.state.transferred
+    }
+}
+
+/// For `?` on a failed format or send. The request is dropped.
+impl<O> From<Request<'_, O, Done>> for Status {
+    fn from(refused: Request<'_, O, Done>) -> Self {
+        refused.status()
     }
 }

@@ -111,6 +111,13 @@ pub struct ReuseError<R> {
     pub request: R,
 }
 
+/// For `?` on a failed reuse. The request is dropped.
+impl<R> From<ReuseError<R>> for Status {
+    fn from(error: ReuseError<R>) -> Self {
+        error.reason.into()
+    }
+}
+
 /// The result of reusing a request of origin `O`.
 pub type Reused<'d, O> = Result<Request<'d, O, Idle>, ReuseError<Request<'d, O, Done>>>;
 

@@ -4,16 +4,19 @@ use core::ffi::c_void;
 use core::mem::ManuallyDrop;
 use core::ptr::{NonNull, null_mut};
 
-use wdk_sys::_WDF_REQUEST_SEND_OPTIONS_FLAGS::WDF_REQUEST_SEND_OPTION_TIMEOUT;
+use wdk_sys::_WDF_REQUEST_SEND_OPTIONS_FLAGS::{
+    WDF_REQUEST_SEND_OPTION_SYNCHRONOUS, WDF_REQUEST_SEND_OPTION_TIMEOUT,
+};
 use wdk_sys::{
     PWDF_REQUEST_COMPLETION_PARAMS, WDF_REQUEST_SEND_OPTIONS, WDF_REQUEST_SEND_OPTIONS_FLAGS,
     WDFCONTEXT, WDFIOTARGET, WDFREQUEST,
 };
 
-use super::{Armed, Done, Formatted, Request};
-use crate::device::Context;
+use super::created::Own;
+use super::{Armed, Created, Done, Formatted, IrpOwner, Request};
+use crate::device::{Context, Header};
 use crate::object::size;
-use crate::{Device, Millis, Result, Status, wdf};
+use crate::{Device, Millis, Passive, Result, Status, wdf};
 
 /// [`Created`](super::Created), [`Delivered`](super::Delivered) or
 /// [`Borrowing`](super::Borrowing).
@@ -32,6 +35,9 @@ pub(super) trait Travel: Sized {
     /// # Safety
     /// `context` came from `pack` on this request, whose previous owner has been forgotten.
     unsafe fn unpack(request: WDFREQUEST, context: WDFCONTEXT) -> (Self, NonNull<c_void>);
+
+    /// The context of a created request, which is also what `pack` returns for one.
+    fn own_context(&self) -> Option<NonNull<Own>>;
 
     /// Lets go of what only the trip needed, and vets the result.
     fn finish(&mut self, result: Done) -> Done;
@@ -62,6 +68,32 @@ unsafe extern "C" fn completion_routine<'d, H: OnCompletion<'d, T, O>, T, O: Ori
     // SAFETY: the target is a child of that `Device<T>`, and its deletion waits for this routine.
     if let Some(state) = unsafe { Context::state(device.cast()) } {
         H::completed(state, Request::new(origin, result));
+    } else if let Some(own) = origin.own_context() {
+        core::mem::forget(origin);
+        // SAFETY: the device is alive, and its context starts with the header.
+        let header = unsafe { device.cast::<Header>().as_ref() };
+        // SAFETY: the request was ours until it was forgotten.
+        unsafe { header.early.defer(own, result, finish_early::<H, T, O>) };
+    }
+}
+
+/// The rest of [`completion_routine`], for a request that completed during device add. If that has
+/// failed, the request is dropped.
+///
+/// # Safety
+/// The caller gives up the request of `own`, which was armed with that routine. The device's state
+/// is not dropped during this call.
+unsafe fn finish_early<'d, H: OnCompletion<'d, T, O>, T, O: Origin>(
+    own: NonNull<Own>,
+    result: Done,
+) {
+    // SAFETY: the caller owns the request.
+    let request = unsafe { own.as_ref() }.handle;
+    // SAFETY: `own` is what `pack` returned.
+    let (origin, device) = unsafe { O::unpack(request, own.as_ptr().cast()) };
+    // SAFETY: the caller vouches for the state.
+    if let Some(state) = unsafe { Context::state(device.cast()) } {
+        H::completed(state, Request::new(origin, result));
     }
 }
 
@@ -77,6 +109,25 @@ impl<'d, O: Origin> Request<'d, O, Formatted> {
         unsafe { wdf!(WdfRequestSetCompletionRoutine, self.raw(), routine, context) };
         let target = self.state.0;
         self.into_state(Armed(target))
+    }
+}
+
+impl<'d, I: IrpOwner> Request<'d, Created<I>, Formatted> {
+    /// Sends the request and blocks until it is done. When `timeout` passes, the request is
+    /// cancelled and ends with [`Status::IO_TIMEOUT`]. `PASSIVE_LEVEL`.
+    pub fn send_and_wait(
+        mut self,
+        timeout: Option<Millis>,
+        passive: Passive<'_>,
+    ) -> Request<'d, Created<I>, Done> {
+        // SAFETY: the request is ours, and formatted for this target.
+        let (status, transferred) =
+            unsafe { send_and_wait(self.raw(), self.state.0.raw(), timeout, passive) };
+        let done = self.origin.finish(Done {
+            status,
+            transferred,
+        });
+        self.into_state(done)
     }
 }
 
@@ -131,4 +182,31 @@ pub(super) unsafe fn send(
     }
     // SAFETY: the request was not sent, so it is still ours.
     Err(Status(unsafe { wdf!(WdfRequestGetStatus, request) }))
+}
+
+/// Returns the status and the information that the request ended with.
+///
+/// # Safety
+/// The driver owns `request`, which is formatted for `target`. It is the driver's again afterwards.
+pub(crate) unsafe fn send_and_wait(
+    request: WDFREQUEST,
+    target: WDFIOTARGET,
+    timeout: Option<Millis>,
+    _: Passive<'_>,
+) -> (Status, usize) {
+    let mut options = options(WDF_REQUEST_SEND_OPTION_SYNCHRONOUS);
+    if let Some(timeout) = timeout {
+        options.Flags |= WDF_REQUEST_SEND_OPTION_TIMEOUT as u32;
+        options.Timeout = timeout.relative();
+    }
+    // SAFETY: the caller vouches for the arguments, and this thread may block.
+    if let Err(status) = unsafe { send(request, target, &mut options) } {
+        return (status, 0);
+    }
+    // A successful send says only that the request went down, not how it ended.
+    // SAFETY: the request is ours again.
+    let status = Status(unsafe { wdf!(WdfRequestGetStatus, request) });
+    // SAFETY: as above.
+    (status, unsafe { wdf!(WdfRequestGetInformation, request) }
+        as usize)
 }

@@ -5,7 +5,12 @@ use core::ptr::null_mut;
 
 use readahead_protocol::selftest::{INFORMATION, Observed};
 use wdk_sys::_WDF_IO_TARGET_OPEN_TYPE::WdfIoTargetOpenUseExistingDevice;
-use wdk_sys::ntddk::{KeDelayExecutionThread, KeLowerIrql, KfRaiseIrql};
+#[cfg(target_arch = "x86_64")]
+use wdk_sys::ntddk::KeLowerIrql;
+use wdk_sys::ntddk::{KeDelayExecutionThread, KfRaiseIrql};
+// On ARM64 `KeLowerIrql` is a macro, for which no binding is generated.
+#[cfg(not(target_arch = "x86_64"))]
+use wdk_sys::ntddk::KfLowerIrql as KeLowerIrql;
 use wdk_sys::{
     _MODE, DISPATCH_LEVEL, LARGE_INTEGER, WDF_IO_TARGET_OPEN_PARAMS, WDF_IO_TARGET_PURGE_IO_ACTION,
     WDF_IO_TARGET_SENT_IO_ACTION, WDFDEVICE, WDFIOTARGET,
