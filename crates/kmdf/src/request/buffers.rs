@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 
 use wdk_sys::{NTSTATUS, PVOID};
 
-use super::{Delivered, Incoming};
+use super::{Delivered, Incoming, Request};
 use crate::queue::{Control, Read};
 use crate::{Brand, Result, Status, wdf};
 
@@ -25,9 +25,11 @@ fn retrieve(call: impl FnOnce(*mut PVOID, *mut usize) -> NTSTATUS) -> Result<(No
     Ok((start, length))
 }
 
-impl<K> Incoming<'_, K> {
+impl<K, S> Request<'_, Delivered<K>, S> {
     /// Fills `into` from the input of a write or a control request, starting at `offset`.
     /// [`Status::BUFFER_TOO_SMALL`] if the input ends sooner.
+    ///
+    /// A buffered control code has one buffer, so after a trip its output has replaced its input.
     pub fn read_input(&self, offset: usize, into: &mut [u8]) -> Result<()> {
         // SAFETY: the request is ours.
         let (start, length) = retrieve(|start, length| unsafe {
@@ -125,6 +127,12 @@ impl Reply<'_> {
         // SAFETY: they fit, and the buffer lives until the request is completed.
         unsafe { end.copy_from_nonoverlapping(fits.as_ptr(), fits.len()) };
         rest
+    }
+
+    /// Completes the request with no bytes, whatever has been appended. Hold no lock.
+    pub fn fail(self, status: Status) {
+        // SAFETY: no bytes are returned.
+        unsafe { self.request.complete(status, 0) }
     }
 
     /// Completes the request. Its sender's code may run inside this call, so hold no lock.

@@ -49,7 +49,7 @@ impl Incoming<'_, Write> {
     }
 }
 
-impl Incoming<'_, Control> {
+impl<S> Request<'_, Delivered<Control>, S> {
     /// Its control code.
     pub fn code(&self) -> ControlCode {
         // SAFETY: this is the member of the union for a control request.
