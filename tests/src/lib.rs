@@ -37,6 +37,11 @@ pub fn test_driver(name: &str) -> PathBuf {
     built(&format!("test-drivers/{name}.sys"))
 }
 
+/// A UMDF test or example driver, by its file's stem.
+pub fn umdf_driver(name: &str) -> PathBuf {
+    built(&format!("test-drivers/{name}.dll"))
+}
+
 /// A program of this package, such as `soak`, which cargo builds along with the running test.
 pub fn program(name: &str) -> PathBuf {
     let test = std::env::current_exe().expect("the test has a path");

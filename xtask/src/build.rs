@@ -6,7 +6,7 @@ use std::fs;
 use anyhow::Result;
 use no_wdk::{Model, run};
 
-use crate::workspace::{builder, host_cargo, kernel_packages, manifest, target};
+use crate::workspace::{builder, host_cargo, kernel_packages, manifest, target, umdf_manifests};
 
 const PRODUCT: [&str; 2] = ["readahead", "readahead-testdev"];
 
@@ -15,9 +15,14 @@ pub fn drivers() -> Result<()> {
     workspace_drivers(|name| PRODUCT.contains(&name), "dist")
 }
 
-/// Every other driver of the workspace, into `target/test-drivers`.
+/// Every other driver of the workspace, and the UMDF drivers, into `target/test-drivers`.
 pub fn test_drivers() -> Result<()> {
-    workspace_drivers(|name| !PRODUCT.contains(&name), "test-drivers")
+    workspace_drivers(|name| !PRODUCT.contains(&name), "test-drivers")?;
+    let umdf = builder(Model::Umdf)?;
+    for manifest in umdf_manifests() {
+        umdf.build(&manifest, &[], &target("test-drivers"))?;
+    }
+    Ok(())
 }
 
 fn workspace_drivers(wanted: impl Fn(&str) -> bool, folder: &str) -> Result<()> {

@@ -6,7 +6,9 @@ use std::process::Command;
 use anyhow::Result;
 use no_wdk::{Model, run};
 
-use crate::workspace::{builder, host_cargo, kernel_cargo, kernel_packages, root, target};
+use crate::workspace::{
+    builder, host_cargo, kernel_cargo, kernel_packages, root, target, umdf_manifests,
+};
 use crate::{build, dist, wine};
 
 const DENY_WARNINGS: [&str; 3] = ["--", "--deny", "warnings"];
@@ -68,6 +70,7 @@ pub fn lint() -> Result<()> {
             "--check",
             "--edition=2024",
             "driver_entry.rs",
+            "driver_entry_um.rs",
             "wdk_build.rs",
         ]))?;
 
@@ -86,6 +89,12 @@ pub fn lint() -> Result<()> {
         .args(named)
         .args(DENY_WARNINGS))?;
     builder(Model::Kmdf)?.lint_stand_ins()?;
+    for manifest in umdf_manifests() {
+        run(Command::new(env!("CARGO"))
+            .args(["fmt", "--check", "--manifest-path"])
+            .arg(&manifest))?;
+        run((builder(Model::Umdf)?.cargo("clippy", &manifest)?).args(DENY_WARNINGS))?;
+    }
 
     // The libraries that others build on.
     let for_kernel = ["--package=kmdf", "--package=request-pool"];

@@ -91,11 +91,28 @@ fn model(workspace: &Metadata, package: &Package) -> Result<Model> {
         .find_map(|table| table["wdk"]["driver-model"]["driver-type"].as_str());
     match driver_type {
         None | Some("KMDF") => Ok(Model::Kmdf),
+        Some("UMDF") => check_no_std(package).map(|()| Model::Umdf),
         Some(other) => bail!(
-            "{} is a {other} driver, and only KMDF drivers can be built without the WDK",
+            "{} is a {other} driver, and only KMDF and UMDF drivers can be built without the WDK",
             package.name
         ),
     }
+}
+
+/// Under UMDF the `wdk` and `wdk-panic` crates use `std` too.
+fn check_no_std(package: &Package) -> Result<()> {
+    let mut libraries = package.targets.iter().filter(|target| target.is_cdylib());
+    let says_no_std = libraries.all(|library| {
+        fs::read_to_string(&library.src_path).is_ok_and(|source| source.contains("#![no_std]"))
+    });
+    let mut names = package.dependencies.iter().map(|on| on.name.as_str());
+    ensure!(
+        says_no_std && !names.any(|name| matches!(name, "wdk" | "wdk-panic")),
+        "{} is a UMDF driver that uses `std`, itself or through wdk or wdk-panic, and that needs \
+         Microsoft's C runtime: examples/umdf shows one that does without",
+        package.name
+    );
+    Ok(())
 }
 
 /// Checks `package`, and the crates that it takes by path.
@@ -217,6 +234,7 @@ mod tests {
                       lib = { path = 'lib.rs', crate-type = ['cdylib'] }";
         write("Cargo.toml", &format!("{driver}\n{lines}\n[workspace]"))?;
         write("build.rs", script)?;
+        write("lib.rs", "")?;
         for name in ["helper", "wdk-sys"] {
             let mut text = format!("package.name = '{name}'\nlib.path = 'lib.rs'\n");
             text +=
@@ -280,6 +298,14 @@ mod tests {
     fn a_wdm_driver_is_named() {
         let lines = "[workspace.metadata.wdk]\ndriver-model.driver-type = 'WDM'";
         assert_refused(lines, PLAIN_SCRIPT, "theirs is a WDM driver");
+    }
+
+    #[test]
+    fn a_umdf_driver_is_built_only_if_it_does_without_std() {
+        let lines = "[workspace.metadata.wdk]\ndriver-model.driver-type = 'UMDF'";
+        assert_refused(lines, PLAIN_SCRIPT, "a UMDF driver that uses `std`");
+        let example = crate::workspace::root().join("examples/umdf");
+        assert_eq!(examine(&example).unwrap().1, Model::Umdf);
     }
 
     #[test]

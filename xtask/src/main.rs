@@ -26,7 +26,7 @@ enum Task {
     Demo,
     /// Build readaheadctl and both drivers into target/dist
     Build {
-        /// Build this KMDF crate instead. It must take the wdk crates from crates.io, with no
+        /// Build this driver crate instead. It must take the wdk crates from crates.io, with no
         /// feature of wdk-sys that needs more headers, and must not use wdk_build::Config
         #[arg(long, value_name = "DIR", conflicts_with_all = ["tests", "drivers_only"])]
         driver: Option<PathBuf>,

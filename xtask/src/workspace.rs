@@ -9,6 +9,11 @@ use no_wdk::{Builder, Model};
 
 pub use crate::checkout::root;
 
+/// The manifests of the UMDF drivers, each of which is a workspace of its own.
+pub fn umdf_manifests() -> [PathBuf; 2] {
+    ["examples/umdf", "tests/umdf-probe"].map(|folder| root().join(folder).join("Cargo.toml"))
+}
+
 pub fn manifest() -> PathBuf {
     root().join("Cargo.toml")
 }

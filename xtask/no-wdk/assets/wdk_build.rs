@@ -29,17 +29,23 @@ pub fn configure_wdk_library_build() -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// Links the crate as a KMDF driver.
+/// Links the crate as a driver.
 pub fn configure_wdk_binary_build() -> Result<(), ConfigError> {
     let libraries = variable("NO_WDK_LIBRARIES")?;
     for library in env::split_paths(&libraries) {
         println!("cargo::rerun-if-changed={}", library.display());
         println!("cargo::rustc-cdylib-link-arg={}", library.display());
+        if let Some(folder) = library.parent() {
+            println!("cargo::rustc-link-search={}", folder.display());
+        }
     }
-    let flags = "/DRIVER /NODEFAULTLIB /SUBSYSTEM:NATIVE /ENTRY:FxDriverEntry /NXCOMPAT \
-                 /DYNAMICBASE /OPT:REF,ICF /INTEGRITYCHECK /MANIFEST:NO /MAP /Brepro \
-                 /INCLUDE:NoWdkMarker";
-    for flag in flags.split_whitespace() {
+    let of_model = match variable("NO_WDK_MODEL")?.as_str() {
+        "UMDF" => "/SUBSYSTEM:WINDOWS /NOENTRY /EXPORT:FxDriverEntryUm",
+        _ => "/DRIVER /SUBSYSTEM:NATIVE /ENTRY:FxDriverEntry",
+    };
+    let common = "/NODEFAULTLIB /NXCOMPAT /DYNAMICBASE /OPT:REF,ICF /INTEGRITYCHECK /MANIFEST:NO \
+                  /MAP /Brepro /INCLUDE:NoWdkMarker";
+    for flag in of_model.split(' ').chain(common.split(' ')) {
         println!("cargo::rustc-cdylib-link-arg={flag}");
     }
     configure_wdk_library_build()

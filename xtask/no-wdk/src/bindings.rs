@@ -13,8 +13,8 @@ use crate::system::write_if_changed;
 pub enum Model {
     /// KMDF 1.31 or 1.33, as the workspace's manifest says.
     Kmdf,
-    /// UMDF 2.33, good for type-checking only: KMDF's declarations, less the kernel's functions
-    /// and the framework functions that UMDF lacks.
+    /// UMDF 2.33, without `std`: KMDF's declarations in the order of UMDF's function table, less
+    /// the kernel's functions and the framework functions that UMDF lacks.
     Umdf,
 }
 
@@ -41,8 +41,8 @@ pub(crate) fn prepare(work: &Path, model: Model) -> Result<PathBuf> {
     let folder = work.join("bindings").join(model.name());
     for file in ["types.rs", "constants.rs", "ntddk.rs", "wdf.rs"] {
         let mut source = modernise(&fs::read_to_string(published.join(file))?);
-        if model == Model::Umdf && file == "types.rs" {
-            source = keep_umdf_functions(&source);
+        if model == Model::Umdf {
+            source = to_umdf_table(&source);
         }
         write_if_changed(&folder.join(file), source)?;
     }
@@ -105,19 +105,23 @@ fn modernise(source: &str) -> String {
         )
 }
 
-/// Hides the table index of every other function, so that a call to it does not compile.
-fn keep_umdf_functions(types: &str) -> String {
+/// Gives each function its index in UMDF's table. That of any other is hidden, so that a call to
+/// it does not compile.
+fn to_umdf_table(source: &str) -> String {
     let umdf: Vec<&str> = include_str!("../assets/umdf_functions.txt")
         .lines()
         .filter(|line| !line.starts_with('#'))
         .flat_map(str::split_whitespace)
         .collect();
-    let hide = |line: &str| {
+    let renumber = |line: &str| {
         let declared = line.trim_start().strip_prefix("pub const ");
-        match declared.and_then(|rest| rest.split_once("TableIndex:")) {
-            Some((name, _)) if !umdf.contains(&name) => line.replace("TableIndex", "KernelOnly"),
-            _ => line.to_owned(),
+        let Some((name, _)) = declared.and_then(|rest| rest.split_once("TableIndex:")) else {
+            return line.replace("WdfFunctions_01033", "WdfFunctions_02033");
+        };
+        match umdf.iter().position(|known| *known == name) {
+            Some(index) => format!("    pub const {name}TableIndex: Type = {index};\n"),
+            None => line.replace("TableIndex", "KernelOnly"),
         }
     };
-    types.split_inclusive('\n').map(hide).collect()
+    source.split_inclusive('\n').map(renumber).collect()
 }

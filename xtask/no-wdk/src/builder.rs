@@ -10,7 +10,7 @@ use cargo_metadata::{Message, Metadata, MetadataCommand};
 use serde_json::json;
 
 use crate::bindings::{self, Model};
-use crate::libraries::{self, KmdfVersion};
+use crate::libraries::{self, Framework};
 use crate::system::{run, write_if_changed};
 use crate::toolchain::{Target, Toolchain, rust_lld};
 
@@ -32,10 +32,7 @@ impl Builder {
         discard_if_moved(&work)?;
         let toolchain = Toolchain::set_up(Target::Kernel)?;
         let bindings = bindings::prepare(&work, model)?;
-        let imports = match model {
-            Model::Kmdf => libraries::imports(&work, &bindings)?,
-            Model::Umdf => Vec::new(),
-        };
+        let imports = libraries::imports(&work, &bindings, model)?;
         write_if_changed(
             &work.join("wdk-build/lib.rs"),
             include_str!("../assets/wdk_build.rs"),
@@ -71,14 +68,13 @@ impl Builder {
             .manifest_path(manifest)
             .no_deps()
             .exec()?;
-        let mut libraries = self.imports.clone();
-        if self.model == Model::Kmdf {
-            let version = kmdf_version(&workspace);
-            libraries.insert(
-                0,
-                libraries::entry_stub(&self.work, &self.toolchain, version)?,
-            );
-        }
+        let framework = framework(self.model, &workspace);
+        let mut libraries = vec![libraries::entry_stub(
+            &self.work,
+            &self.toolchain,
+            framework,
+        )?];
+        libraries.extend_from_slice(&self.imports);
         let triple = Target::Kernel.triple();
         let model = self.model.name();
         // wdk-sys says `links = "wdk"`, so this table takes the place of its build script.
@@ -125,7 +121,7 @@ impl Builder {
     }
 
     /// Builds `packages` (with none, the manifest's own) and copies each image into `into` as a
-    /// `.sys`. Returns the copies.
+    /// `.sys`, or for UMDF a `.dll`. Returns the copies.
     pub fn build(&self, manifest: &Path, packages: &[&str], into: &Path) -> Result<Vec<PathBuf>> {
         let mut cargo = self.cargo("build", manifest)?;
         cargo.args(packages.iter().flat_map(|name| ["--package", name]));
@@ -137,21 +133,27 @@ impl Builder {
         );
         let copy = |image: PathBuf| {
             let name = image.file_name().context("an image has a name")?;
-            let sys = into.join(name).with_extension("sys");
-            write_if_changed(&sys, fs::read(&image)?)?;
-            Ok(sys)
+            let copy = into.join(name).with_extension(match self.model {
+                Model::Kmdf => "sys",
+                Model::Umdf => "dll",
+            });
+            write_if_changed(&copy, fs::read(&image)?)?;
+            Ok(copy)
         };
         images.into_iter().map(copy).collect()
     }
 
-    /// Runs clippy, with warnings denied, on the two stand-ins, which belong to no workspace.
+    /// Runs clippy, with warnings denied, on the stand-ins, which belong to no workspace.
     pub fn lint_stand_ins(&self) -> Result<()> {
         let deny = ["--", "--deny", "warnings"];
-        run((self.toolchain.cargo("clippy", &self.work))
-            .args(["--release", "--manifest-path"])
-            .arg(libraries::entry_stub_crate(&self.work, KmdfVersion::V1_31)?)
-            .env("CARGO_ENCODED_RUSTFLAGS", "")
-            .args(deny))?;
+        for model in [Model::Kmdf, Model::Umdf] {
+            let framework = Framework { model, minor: 33 };
+            run((self.toolchain.cargo("clippy", &self.work))
+                .args(["--release", "--manifest-path"])
+                .arg(libraries::entry_stub_crate(&self.work, framework)?)
+                .env("CARGO_ENCODED_RUSTFLAGS", "")
+                .args(deny))?;
+        }
         run(Command::new("cargo")
             .args(["clippy", "--manifest-path"])
             .arg(self.work.join("wdk-build/Cargo.toml"))
@@ -163,7 +165,10 @@ impl Builder {
         let mut hasher = DefaultHasher::new();
         workspace.hash(&mut hasher);
         let copy = (self.work).join(format!("locks/{:x}/Cargo.lock", hasher.finish()));
-        let mut original = fs::read_to_string(workspace.join("Cargo.lock")).unwrap_or_default();
+        // A workspace with no lock file takes the versions of the one around it, if there is one.
+        let mut original = (workspace.ancestors())
+            .find_map(|folder| fs::read_to_string(folder.join("Cargo.lock")).ok())
+            .unwrap_or_default();
         // A lock from before wdk-build 0.6 would hold back wdk crates that need the real one.
         if !original
             .replace('\r', "")
@@ -178,15 +183,16 @@ impl Builder {
     }
 }
 
-/// The version that the workspace targets. Any but 1.31 gets 1.33, which the bindings are from.
-fn kmdf_version(workspace: &Metadata) -> KmdfVersion {
+/// The version that the workspace targets. Any but KMDF 1.31 gets 1.33 or 2.33, as the bindings do.
+fn framework(model: Model, workspace: &Metadata) -> Framework {
     let of_packages = workspace.packages.iter().map(|package| &package.metadata);
     let minor = (of_packages.chain([&workspace.workspace_metadata]))
         .find_map(|table| table["wdk"]["driver-model"]["target-kmdf-version-minor"].as_u64());
-    match minor {
-        Some(31) => KmdfVersion::V1_31,
-        _ => KmdfVersion::V1_33,
-    }
+    let minor = match (model, minor) {
+        (Model::Kmdf, Some(31)) => 31,
+        _ => 33,
+    };
+    Framework { model, minor }
 }
 
 /// wdk-macros has the path of its cache compiled in, and cargo does not rebuild it after a move.

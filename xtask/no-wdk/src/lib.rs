@@ -1,4 +1,5 @@
-//! Builds windows-drivers-rs KMDF crates into real `.sys` files on a machine with no WDK.
+//! Builds windows-drivers-rs KMDF crates into real `.sys` files on a machine with no WDK, and
+//! UMDF crates that do without `std` into DLLs.
 //!
 //! The wdk crates come unmodified from crates.io. Three things that they expect of the WDK are
 //! supplied from a work folder, so that no manifest and no lock file of the driver changes:

@@ -1,4 +1,4 @@
-//! What a driver links against: import libraries, and the stub that binds it to KMDF.
+//! What a driver links against: import libraries, and the stub that binds it to its framework.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,24 +6,69 @@ use std::process::Command;
 
 use anyhow::Result;
 
+use crate::bindings::Model;
 use crate::builder::built_files;
 use crate::system::{run, write_if_changed};
 use crate::toolchain::{Toolchain, rust_lld};
 
 /// Exports of the kernel that the compiler calls, or that the bindings do not declare.
-const RUNTIME: [&str; 7] = [
-    "memcpy", "memmove", "memset", "memcmp", "strlen", "__chkstk", "DbgPrint",
+const RUNTIME: [&str; 8] = [
+    "memcpy",
+    "memmove",
+    "memset",
+    "memcmp",
+    "strlen",
+    "__chkstk",
+    "DbgPrint",
+    "PsGetCurrentThread",
 ];
 
-/// The version of KMDF that an image asks the loader for.
+/// What a UMDF driver without `std` can import.
+const USER_MODE: [(&str, &[&str]); 3] = [
+    (
+        "ntdll.dll",
+        &[
+            "memcpy", "memmove", "memset", "memcmp", "strlen", "__chkstk",
+        ],
+    ),
+    (
+        "kernel32.dll",
+        &[
+            "GetCurrentThreadId",
+            "GetProcessHeap",
+            "HeapAlloc",
+            "HeapFree",
+            "RaiseFailFastException",
+        ],
+    ),
+    (SYNCHRONIZATION, &["WaitOnAddress", "WakeByAddressAll"]),
+];
+
+/// The API set behind the SDK's `synchronization.lib`, which crates link by that name.
+const SYNCHRONIZATION: &str = "api-ms-win-core-synch-l1-2-0.dll";
+
+/// The framework that an image asks the loader for.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum KmdfVersion {
-    V1_31 = 31,
-    V1_33 = 33,
+pub(crate) struct Framework {
+    pub model: Model,
+    pub minor: u32,
+}
+
+impl Framework {
+    fn version(self) -> String {
+        match self.model {
+            Model::Kmdf => format!("1.{}", self.minor),
+            Model::Umdf => format!("2.{}", self.minor),
+        }
+    }
 }
 
 /// Makes the import libraries under `work`, and returns their paths.
-pub(crate) fn imports(work: &Path, bindings: &Path) -> Result<Vec<PathBuf>> {
+pub(crate) fn imports(work: &Path, bindings: &Path, model: Model) -> Result<Vec<PathBuf>> {
+    if model == Model::Umdf {
+        let library = |(module, names): (&str, &[&str])| import_library(work, module, names.into());
+        return USER_MODE.into_iter().map(library).collect();
+    }
     let ntddk = fs::read_to_string(bindings.join("ntddk.rs"))?;
     let declared = ntddk
         .lines()
@@ -49,7 +94,12 @@ fn is_in_hal(name: &str) -> bool {
 fn import_library(work: &Path, module: &str, mut exports: Vec<&str>) -> Result<PathBuf> {
     exports.sort_unstable();
     exports.dedup();
-    let definition = work.join("lib").join(module).with_extension("def");
+    let name = if module == SYNCHRONIZATION {
+        "synchronization"
+    } else {
+        module
+    };
+    let definition = work.join("lib").join(name).with_extension("def");
     let library = definition.with_extension("lib");
     let text = format!("LIBRARY {module}\nEXPORTS\n{}\n", exports.join("\n"));
     if write_if_changed(&definition, text)? || !library.exists() {
@@ -62,18 +112,21 @@ fn import_library(work: &Path, module: &str, mut exports: Vec<&str>) -> Result<P
 }
 
 /// Writes the stub's crate under `work`, and returns its manifest.
-pub(crate) fn entry_stub_crate(work: &Path, version: KmdfVersion) -> Result<PathBuf> {
-    let minor = version as u32;
-    let manifest = work.join(format!("driver-entry/1.{minor}/Cargo.toml"));
+pub(crate) fn entry_stub_crate(work: &Path, framework: Framework) -> Result<PathBuf> {
+    let (version, minor) = (framework.version(), framework.minor);
+    let manifest = work.join(format!("driver-entry/{version}/Cargo.toml"));
     write_if_changed(&manifest.with_file_name("minor_version"), minor.to_string())?;
     write_if_changed(
         &manifest.with_file_name("lib.rs"),
-        include_str!("../assets/driver_entry.rs"),
+        match framework.model {
+            Model::Kmdf => include_str!("../assets/driver_entry.rs"),
+            Model::Umdf => include_str!("../assets/driver_entry_um.rs"),
+        },
     )?;
     write_if_changed(
         &manifest,
         format!(
-            "package = {{ name = 'driver-entry', version = '1.{minor}.0', edition = '2024' }}\n\
+            "package = {{ name = 'driver-entry', version = '{version}.0', edition = '2024' }}\n\
              lib.path = 'lib.rs'\n\
              profile.release = {{ panic = 'abort', codegen-units = 1 }}\n\
              [workspace]\n"
@@ -82,18 +135,18 @@ pub(crate) fn entry_stub_crate(work: &Path, version: KmdfVersion) -> Result<Path
     Ok(manifest)
 }
 
-/// Builds the stub that binds to `version`, and returns the library.
+/// Builds the stub that binds to `framework`, and returns the library.
 pub(crate) fn entry_stub(
     work: &Path,
     toolchain: &Toolchain,
-    version: KmdfVersion,
+    framework: Framework,
 ) -> Result<PathBuf> {
     let mut cargo = toolchain.cargo("build", work);
     cargo
         .args(["--quiet", "--release", "--manifest-path"])
-        .arg(entry_stub_crate(work, version)?)
+        .arg(entry_stub_crate(work, framework)?)
         .env("CARGO_ENCODED_RUSTFLAGS", "");
-    let library = work.join(format!("lib/1.{}/WdfDriverEntry.lib", version as u32));
+    let library = work.join(format!("lib/{}/WdfDriverEntry.lib", framework.version()));
     for archive in built_files(&mut cargo, "driver_entry.rlib")? {
         write_if_changed(&library, fs::read(archive)?)?;
     }
