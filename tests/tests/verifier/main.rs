@@ -4,11 +4,22 @@
 #[path = "../../drivers/wrong/src/act.rs"]
 #[expect(dead_code, reason = "only the driver needs the list of acts")]
 mod act;
+mod clock;
 mod crashes;
+mod dispatch;
 mod features;
+mod files;
+mod host;
+mod listing;
 mod loader;
 mod measurements;
+mod names;
+#[path = "../rows/probe.rs"]
+#[expect(dead_code, reason = "the rows use the rest")]
+mod probe;
+mod puppet;
 mod rules;
+mod wdk_images;
 
 use std::sync::LazyLock;
 use std::time::Duration;

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use kmdf_sim::{Config, DriverStats, Event, Faults, Request, Schedule, StackConfig, Status};
 
+use crate::puppet::{NO_FILES, as_it_is, with_probe};
 use crate::{Act, Reads, WRONG, request, with_driver};
 
 fn stats_for(act: Act, input_len: usize) -> DriverStats {
@@ -22,6 +23,20 @@ fn instructions_are_counted_exactly() {
     let count =
         |rounds| stats_for(Act::RunLoop, rounds).by_callback["EvtIoDeviceControl"].instructions;
     assert_eq!(count(110) - count(10), 2 * 100);
+}
+
+/// On a busy virtual machine a step can lose its cause, and Linux then calls it a breakpoint.
+#[test]
+fn a_step_with_no_cause_is_not_taken_for_a_breakpoint() {
+    let breaks = |export| {
+        let report = with_probe(NO_FILES, as_it_is, |puppet| {
+            puppet.probe.driver.count_instructions(true);
+            puppet.probe.call(export, &[]);
+        });
+        assert_eq!(report.fatal, None);
+        report.breaks.len()
+    };
+    assert_eq!(["debug_exception", "breakpoint"].map(breaks), [0, 1]);
 }
 
 #[test]

@@ -1,12 +1,20 @@
 //! One test for each way to break each rule.
 
-use kmdf_sim::{Config, Fatal, Report, Rule, Violation};
+use kmdf_sim::{Config, Fatal, Report, Request, Rule, Status, Violation};
 
+use crate::puppet::{NO_FILES, as_it_is, with_probe};
 use crate::{Act, Reads, WRONG, perform, perform_with, request, with_driver};
+
+const COMPLETE: &str = "WdfRequestCompleteWithInformation";
 
 /// Checks that the first violation is `rule`, in `call`, and that its text says so and more.
 #[track_caller]
-fn assert_caught<'a>(report: &'a Report, rule: Rule, call: &str, phrase: &str) -> &'a Violation {
+pub fn assert_caught<'a>(
+    report: &'a Report,
+    rule: Rule,
+    call: &str,
+    phrase: &str,
+) -> &'a Violation {
     let violation = report
         .violations
         .first()
@@ -67,6 +75,31 @@ caught! {
     one_huge_frame: BigFrame => StackUse in "memset", "1 callbacks deep";
     recursion_without_calls: RecurseForEver => StackUse in "EvtIoDeviceControl", "overflowed";
     polling_under_a_lock: PollUnderLock => DispatchTime in "WdfIoTargetGetState", "DISPATCH_LEVEL";
+}
+
+/// Has the probe complete a read of 4 bytes.
+fn complete_read(status: Status, information: u64) -> Report {
+    with_probe(NO_FILES, as_it_is, |puppet| {
+        let probe = puppet.probe;
+        (probe.create("queue", "create_queue", &[puppet.device()])).unwrap();
+        probe.on("Read", move |[request, _]| {
+            probe.wdf(COMPLETE, &[request, status.0.into(), information]);
+        });
+        puppet.stack.submit(Request::read(4));
+    })
+}
+
+#[test]
+fn completion_with_more_than_the_length() {
+    assert!(complete_read(Status::SUCCESS, 4).is_clean());
+    let report = complete_read(Status::SUCCESS, 5);
+    assert_caught(&report, Rule::InvalidParameter, COMPLETE, "room for 4");
+}
+
+#[test]
+fn completion_with_status_pending() {
+    let report = complete_read(Status::PENDING, 0);
+    assert_caught(&report, Rule::InvalidParameter, COMPLETE, "STATUS_PENDING");
 }
 
 #[test]

@@ -23,11 +23,12 @@ impl Driver {
         module::by_index(self.0)
     }
 
-    /// Unloads it, and reports what it has leaked.
+    /// Unloads it once its control devices' files are closed, and reports what it has leaked. A PnP
+    /// driver that has not deleted a control device stays loaded, which is reported as a leak.
     ///
     /// # Panics
     ///
-    /// If it still has a device, or has been unloaded already.
+    /// If it still has a device in a stack, or has been unloaded already.
     pub fn unload(self) {
         wdf::driver::unload(self.module());
     }

@@ -122,11 +122,6 @@ pub fn register(table: &mut Table) {
         PASSIVE,
         |Init(init): Init, name: Option<UnicodeString>| assign(&init, &init.name, name),
     );
-    table.fallible(
-        "WdfDeviceInitAssignSDDLString",
-        PASSIVE,
-        |Init(init): Init, sddl: Option<UnicodeString>| assign(&init, &init.sddl, sddl),
-    );
     table.add(
         "WdfControlFinishInitializing",
         DISPATCH,

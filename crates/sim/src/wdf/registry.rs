@@ -15,7 +15,7 @@ use crate::kernel::cpu::{APC, PASSIVE};
 use crate::kernel::layout::{Field, UnicodeString, set_optional, wide_bytes, write_bytes};
 use crate::kernel::node::{Node, RegistryValue, Values};
 use crate::kernel::pool::{self, Use};
-use crate::machine::{machine, unmodelled};
+use crate::machine::unmodelled;
 use crate::status::NtResult;
 
 const PLUGPLAY_REGKEY_DEVICE: u32 = 1;
@@ -98,15 +98,6 @@ pub fn register(table: &mut Table) {
             open(Rc::default(), attributes, out)
         },
     );
-    table.fallible(
-        "WdfDeviceOpenDevicemapKey",
-        PASSIVE,
-        |_: Rc<Device>, name: UnicodeString, _access: u32, attributes: Attrs, out: HandleOut| {
-            let name = name.validated()?;
-            Status::INVALID_PARAMETER.unless(!name.is_empty())?;
-            open(machine().device_map.key(&name), attributes, out)
-        },
-    );
     table.add("WdfRegistryClose", PASSIVE, |key: Rc<Key>| {
         key.header.delete()
     });
@@ -131,21 +122,6 @@ pub fn register(table: &mut Table) {
         },
     );
     table.fallible("WdfRegistryQueryUnicodeString", PASSIVE, query_string);
-    table.fallible(
-        "WdfRegistryAssignUnicodeString",
-        PASSIVE,
-        |key: Rc<Key>, name: UnicodeString, value: UnicodeString| {
-            let value = RegistryValue::String(value.validated()?);
-            name.validated().map(|name| key.values.set(&name, value))
-        },
-    );
-    table.add(
-        "WdfRegistryRemoveValue",
-        PASSIVE,
-        |key: Rc<Key>, name: UnicodeString| {
-            Status::OBJECT_NAME_NOT_FOUND.unless(key.values.remove(&name.validated()?))
-        },
-    );
     table.fallible("WdfDeviceQueryProperty", PASSIVE, query_legacy_property);
     table.fallible("WdfDeviceQueryPropertyEx", APC, query_property);
 

@@ -47,6 +47,10 @@ callbacks! {
     read(_queue: WDFQUEUE, request: WDFREQUEST, _length: usize) = c"Read" [request.addr(), 0];
     routine(request: WDFREQUEST, _target: WDFIOTARGET, params: PWDF_REQUEST_COMPLETION_PARAMS, _context: WDFCONTEXT)
         = c"routine" [request.addr(), final_status(params)];
+    preprocess(_device: WDFDEVICE, irp: PIRP) -> NTSTATUS = c"Preprocess" [irp.addr(), 0];
+    dispatch(_device: WDFDEVICE, _major: u8, _minor: u8, _code: u32, _own: WDFCONTEXT, irp: PIRP, context: WDFCONTEXT) -> NTSTATUS
+        = c"Dispatch" [irp.addr(), context.addr()];
+    timer(_timer: WDFTIMER) = c"Timer" [0; 2];
     cleanup(object: WDFOBJECT) = c"cleanup" [object.addr(), 0];
     destroy(object: WDFOBJECT) = c"destroy" [object.addr(), 0];
 }

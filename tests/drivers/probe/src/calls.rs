@@ -40,8 +40,26 @@ macro_rules! pass_on {
 }
 
 pass_on! {
+    WdfControlDeviceInitAllocate(driver, sddl);
+    WdfControlFinishInitializing(device);
+    WdfDeviceCreateSymbolicLink(device, link);
+    WdfDeviceGetDriver(device);
+    WdfDeviceGetFileObject(device, file);
     WdfDeviceGetIoTarget(device);
+    WdfDeviceInitAssignName(init, name);
+    WdfDeviceInitFree(init);
+    WdfDeviceInitSetExclusive(init, exclusive);
+    WdfDeviceInitSetRemoveLockOptions(init, options);
+    WdfDeviceOpenRegistryKey(device, which, access, attributes, key);
+    WdfDeviceQueryProperty(device, property, length, buffer, needed);
+    WdfDeviceQueryPropertyEx(device, property, length, buffer, needed, kind);
+    WdfDeviceWdmDispatchIrp(device, irp, context);
+    WdfDeviceWdmDispatchIrpToIoQueue(device, irp, queue, flags);
+    WdfDeviceWdmDispatchPreprocessedIrp(device, irp);
+    WdfDeviceWdmGetAttachedDevice(device);
     WdfFileObjectWdmGetFileObject(file);
+    WdfIoQueueCreate(device, config, attributes, queue);
+    WdfIoQueueRetrieveNextRequest(queue, request);
     WdfIoTargetFormatRequestForIoctl(target, request, code, input, input_part, output, output_part);
     WdfIoTargetGetState(target);
     WdfIoTargetPurge(target, action);
@@ -50,17 +68,21 @@ pass_on! {
     WdfObjectDelete(object);
     WdfObjectDereferenceActual(object, tag, line, file);
     WdfObjectReferenceActual(object, tag, line, file);
+    WdfRegistryQueryUnicodeString(key, name, needed, value);
     WdfRequestAllocateTimer(request);
     WdfRequestCancelSentRequest(request);
     WdfRequestComplete(request, status);
+    WdfRequestCompleteWithInformation(request, status, information);
     WdfRequestFormatRequestUsingCurrentType(request);
     WdfRequestGetFileObject(request);
     WdfRequestGetInformation(request);
     WdfRequestGetStatus(request);
     WdfRequestIsCanceled(request);
+    WdfRequestIsReserved(request);
     WdfRequestRetrieveOutputMemory(request, memory);
     WdfRequestReuse(request, params);
     WdfRequestWdmGetIrp(request);
+    WdfTimerStart(timer, due);
 }
 
 exports! {

@@ -10,7 +10,7 @@ const STACK_SIZE: CCHAR = 4;
 
 /// # Safety
 /// `irp` is a live IRP.
-unsafe fn current_location(irp: PIRP) -> *mut PIO_STACK_LOCATION {
+pub unsafe fn current_location(irp: PIRP) -> *mut PIO_STACK_LOCATION {
     // SAFETY: only an address within the IRP is computed.
     unsafe {
         &raw mut (*irp)

@@ -11,6 +11,7 @@ mod callbacks;
 mod calls;
 mod irps;
 mod objects;
+mod system;
 
 #[expect(
     clippy::unsafe_removed_from_name,

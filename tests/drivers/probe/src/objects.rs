@@ -19,7 +19,7 @@ static WORD: ContextType = ContextType(WDF_OBJECT_CONTEXT_TYPE_INFO {
     EvtDriverGetUniqueContextType: None,
 });
 
-fn attributes(parent: WDFOBJECT) -> WDF_OBJECT_ATTRIBUTES {
+pub fn attributes(parent: WDFOBJECT) -> WDF_OBJECT_ATTRIBUTES {
     WDF_OBJECT_ATTRIBUTES {
         Size: size::<WDF_OBJECT_ATTRIBUTES>(),
         EvtCleanupCallback: Some(callbacks::cleanup),
