@@ -6,7 +6,7 @@ use crate::kernel::cpu::Irql;
 use crate::kernel::layout::Field;
 use crate::status::NtResult;
 use crate::verifier::{WdfBugCheck, violation};
-use crate::{Rule, Status, boundary, host, kernel, wdf};
+use crate::{Rule, Status, boundary, host, kernel, umdf, wdf};
 
 /// Entries in the function table of KMDF 1.31 and 1.33.
 pub const WDF_FUNCTIONS: usize = 458;
@@ -241,6 +241,7 @@ pub fn table() -> &'static Table {
         wdf::register(&mut table);
         kernel::exports::register(&mut table);
         host::open_file::register(&mut table);
+        umdf::register(&mut table);
         table
     })
 }
@@ -274,6 +275,13 @@ impl Table {
             .skip(WDF_FUNCTIONS)
             .position(|known| known == name)?;
         Some(FunctionId::modelled(WDF_FUNCTIONS + index))
+    }
+
+    /// Gives a function a thunk, so that a call to it can be reported by name if it has no model.
+    pub fn declare(&mut self, name: &'static str) {
+        if !self.names().any(|known| known == name) {
+            self.0.push((name, None));
+        }
     }
 
     pub fn add<P>(&mut self, name: &'static str, highest_irql: Irql, body: impl Body<P>) {

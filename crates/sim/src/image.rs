@@ -12,6 +12,7 @@ use object::pe::{self, ImageNtHeaders64};
 use object::read::pe::{ImageNtHeaders, Import, PeFile64};
 
 use crate::platform::{Access, PAGE};
+use crate::umdf;
 
 /// Far above any KMDF driver, and small enough that a corrupt header cannot exhaust the host.
 const LARGEST_IMAGE: usize = 64 << 20;
@@ -27,6 +28,7 @@ pub(crate) struct Parsed {
     pub memory: Vec<u8>,
     pub preferred_base: u64,
     pub entry: usize,
+    pub is_umdf: bool,
     pub sections: Vec<(Range<usize>, Access)>,
     pub relocations: Vec<usize>,
     pub security_cookie: Option<usize>,
@@ -133,11 +135,12 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Parsed, Reason> {
     check_kind(bytes)?;
     let file = PeFile64::parse(bytes)?;
     let header = &file.nt_headers().optional_header;
-    if header.subsystem.get(LE) != pe::IMAGE_SUBSYSTEM_NATIVE {
-        return Err(Reason(
-            "it is a user-mode program or library, not a kernel driver".into(),
-        ));
-    }
+    let is_umdf = header.subsystem.get(LE) != pe::IMAGE_SUBSYSTEM_NATIVE;
+    let entry = if is_umdf {
+        umdf_entry(&file)?
+    } else {
+        header.address_of_entry_point.get(LE) as usize
+    };
     let size = header.size_of_image.get(LE) as usize;
     if size > LARGEST_IMAGE {
         return Err(damaged("its size in memory is over 64 MiB"));
@@ -146,7 +149,8 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Parsed, Reason> {
         name: intern(name),
         memory: vec![0; size.next_multiple_of(PAGE)],
         preferred_base: header.image_base.get(LE),
-        entry: header.address_of_entry_point.get(LE) as usize,
+        entry,
+        is_umdf,
         sections: Vec::new(),
         relocations: Vec::new(),
         security_cookie: None,
@@ -165,6 +169,21 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Parsed, Reason> {
             .push((String::from_utf8_lossy(export.name()).into_owned(), offset));
     }
     Ok(image)
+}
+
+fn umdf_entry(file: &PeFile64<'_>) -> Result<usize, Reason> {
+    let header = &file.nt_headers().optional_header;
+    let exports = object::Object::exports(file)?;
+    let entry = (exports.iter()).find(|export| export.name() == umdf::ENTRY.as_bytes());
+    match entry {
+        None => Err(Reason(
+            "it is a user-mode program or library, not a kernel driver or a UMDF 2 driver".into(),
+        )),
+        Some(_) if header.address_of_entry_point.get(LE) != 0 => Err(Reason(
+            "it is a UMDF driver with a DllMain, and the C runtime is not modelled".into(),
+        )),
+        Some(entry) => Ok(entry.address().wrapping_sub(header.image_base.get(LE)) as usize),
+    }
 }
 
 fn check_kind(bytes: &[u8]) -> Result<(), Reason> {
@@ -314,7 +333,7 @@ impl Parsed {
             .imports
             .iter()
             .any(|import| import.function == "WdfVersionBind");
-        binds.then_some(()).ok_or_else(not_kmdf)
+        (binds || self.is_umdf).then_some(()).ok_or_else(not_kmdf)
     }
 }
 

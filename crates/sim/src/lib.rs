@@ -50,6 +50,7 @@ mod stats;
 mod status;
 mod trampolines;
 mod trap;
+mod umdf;
 mod verifier;
 mod wdf;
 

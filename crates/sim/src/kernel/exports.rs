@@ -177,7 +177,7 @@ fn memory(table: &mut Table) {
     table.add("MmMapLockedPagesSpecifyCache", DISPATCH, Mdl::buffer);
 }
 
-fn allocate_pool(len: usize, tag: u32, options: Options) -> Option<u64> {
+pub fn allocate_pool(len: usize, tag: u32, options: Options) -> Option<u64> {
     if options.paged {
         require_irql(APC, "paged pool");
     }
@@ -187,7 +187,7 @@ fn allocate_pool(len: usize, tag: u32, options: Options) -> Option<u64> {
     pool::allocate(caller(), len, Use::Pool { tag }, options).ok()
 }
 
-fn free_pool(address: u64) {
+pub fn free_pool(address: u64) {
     match machine().pool.block_at(address) {
         Some(block) if matches!(block.usage, Use::Pool { .. }) => {
             if block.paged {

@@ -72,6 +72,23 @@ pub fn lower_irql(irql: Irql) {
 #[derive(Default)]
 pub struct EventWaiters(List<Rc<(KernelEvent, Cell<bool>)>>);
 
+impl EventWaiters {
+    /// Returns whether it was woken in time.
+    pub fn wait(&self, on: KernelEvent, what: &'static str, timeout: Option<Duration>) -> bool {
+        let waiter = Rc::new((on, Cell::new(false)));
+        self.0.push(waiter.clone());
+        let woken = thread::wait_until(Reason::For(what), timeout, || waiter.1.get());
+        self.0.remove(&waiter);
+        woken
+    }
+
+    pub fn wake_all(&self, on: KernelEvent) {
+        while let Some(waiter) = self.0.remove_first(|waiter| waiter.0 == on) {
+            waiter.1.set(true);
+        }
+    }
+}
+
 impl KernelEvent {
     /// Returns whether it was set before.
     pub fn set(self) -> bool {
@@ -95,12 +112,7 @@ impl KernelEvent {
             self.signalled().set((self.auto_reset().get() == 0).into());
             return true;
         }
-        let waiters = &machine().event_waiters.0;
-        let waiter = Rc::new((self, Cell::new(false)));
-        waiters.push(waiter.clone());
-        let woken = thread::wait_until(Reason::For(what), timeout, || waiter.1.get());
-        waiters.remove(&waiter);
-        woken
+        machine().event_waiters.wait(self, what, timeout)
     }
 }
 

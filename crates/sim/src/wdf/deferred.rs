@@ -347,6 +347,8 @@ fn create_timer(
         .filter(|period| !period.is_zero());
     let is_high_resolution =
         size as usize == TimerConfig::SIZE && config.high_resolution().get() != 0;
+    let is_umdf = new.module.image.0.is_umdf;
+    crate::umdf::NO_HIGH_RESOLUTION.unless(!(is_umdf && is_high_resolution))?;
     Status::INVALID_PARAMETER.unless(!is_high_resolution || config.tolerable_delay().get() == 0)?;
     let is_passive = new.attributes.passive == Some(true);
     Status::NOT_SUPPORTED.unless(!(is_passive && period.is_some()))?;
@@ -357,7 +359,7 @@ fn create_timer(
         |base| Timer {
             base,
             period,
-            is_passive,
+            is_passive: is_passive || is_umdf,
             is_high_resolution,
             pending: Cell::default(),
             worker_queued: Cell::new(false),

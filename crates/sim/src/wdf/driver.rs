@@ -74,11 +74,11 @@ pub fn load(module: &'static Module) -> NtResult {
 
     let entry = Routine(code.start + module.image.0.entry as u64);
     module.in_driver_entry.set(true);
-    let status = Status(module.invoke(
-        Callback::DriverEntry,
-        entry,
-        &[module.object.0, registry_path.0],
-    ) as u32);
+    let mut arguments = vec![module.object.0, registry_path.0];
+    if module.image.0.is_umdf {
+        arguments.splice(..0, crate::umdf::loader_arguments(module));
+    }
+    let status = Status(module.invoke(Callback::DriverEntry, entry, &arguments) as u32);
     module.in_driver_entry.set(false);
     if !status.is_success() {
         discard_image(module);

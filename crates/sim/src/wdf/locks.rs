@@ -15,7 +15,7 @@ use crate::kernel::sync;
 use crate::kernel::thread::{self, Reason};
 use crate::machine::machine;
 use crate::verifier::{WdfBugCheck, kmdf_verifier_on, require_irql, violation};
-use crate::{Rule, Status};
+use crate::{Rule, Status, umdf};
 
 struct SpinLock {
     header: Header,
@@ -70,6 +70,10 @@ pub fn register(table: &mut Table) {
         },
     );
     table.add("WdfSpinLockAcquire", DISPATCH, |lock: Rc<SpinLock>| {
+        if lock.header.module.image.0.is_umdf {
+            count_lock();
+            return umdf::enter_lock(&lock.word);
+        }
         let word = sync::SpinLock::of(&lock.word);
         if word.is_held_here() && kmdf_verifier_on() {
             violation(Rule::LockMisuse, "the thread already holds this spin lock").wdf_bug_check(
@@ -82,6 +86,9 @@ pub fn register(table: &mut Table) {
         lock.earlier_irql.set(word.acquire());
     });
     table.add("WdfSpinLockRelease", DISPATCH, |lock: Rc<SpinLock>| {
+        if lock.header.module.image.0.is_umdf {
+            return umdf::leave_lock(&lock.word);
+        }
         sync::SpinLock::of(&lock.word).release(lock.earlier_irql.get())
     });
 

@@ -35,6 +35,8 @@ use crate::abi::Table;
 use crate::cells::{Counter, List};
 use crate::machine::machine;
 
+pub use object::queue_work;
+
 /// The names of the WDF functions, one a line, in the order of the function table.
 pub const FUNCTION_ORDER: &str = include_str!("function_order.txt");
 

@@ -119,7 +119,8 @@ impl Request {
         if self.send.holds.sub(1) == 0
             && let Some(target) = self.send.target.get()
         {
-            target.finish(self);
+            let request = self.clone();
+            crate::umdf::on_its_thread(self.header.module, move || target.finish(&request));
         }
     }
 
