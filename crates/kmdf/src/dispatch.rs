@@ -8,12 +8,13 @@ use core::marker::PhantomData;
 use core::ptr::{NonNull, null_mut};
 
 use wdk_sys::{
-    IO_STACK_LOCATION, METHOD_BUFFERED, NTSTATUS, PIRP, WDFCONTEXT, WDFDEVICE, WDFDEVICE__,
+    IO_STACK_LOCATION, METHOD_BUFFERED, METHOD_IN_DIRECT, NTSTATUS, PIRP, WDFCONTEXT, WDFDEVICE,
+    WDFDEVICE__,
 };
 
 use crate::device::Context;
 use crate::object::Handle;
-use crate::queue::{Control, Destination, Kind};
+use crate::queue::{Control, Destination, Kind, Read};
 use crate::{Device, File, FileId, Passive, PinnedFile, Result, Status, wdf, wdm};
 
 /// Decides where each IRP of kind `K` goes, for a device whose state is a `T`.
@@ -151,7 +152,23 @@ impl<'d, K: Kind> Arrival<'d, K> {
     }
 }
 
-impl Arrival<'_, Control> {
+impl<'d> Arrival<'d, Control> {
+    /// So that it can wait among reads in a [`ManualQueue`](crate::queue::ManualQueue), from which
+    /// `into_control` gets it back. Its `detail` becomes its output length.
+    ///
+    /// A `METHOD_IN_DIRECT` code comes back as the error, since its second buffer may be read-only.
+    pub fn into_read(self) -> Result<Arrival<'d, Read>, Self> {
+        if self.detail().0 & 3 == METHOD_IN_DIRECT {
+            return Err(self);
+        }
+        Ok(Arrival {
+            device: self.device,
+            irp: self.irp,
+            next: self.next,
+            kind: PhantomData,
+        })
+    }
+
     /// How many bytes it brings.
     pub fn input_length(&self) -> usize {
         // SAFETY: this is the member of the union for a control request.
