@@ -83,9 +83,9 @@ pub const NEEDS_FILE: Behaviour =
 pub const IO: Behaviour = Behaviour::choice("io", "Io", &["buffered", "direct"]);
 /// The kind of real device to imitate.
 ///
-/// `serial` takes one handle at a time and `IOCTL_SERIAL_PURGE`. Its reads complete inside the
-/// call, whatever [`COMPLETE`] says: empty if there is no data, and with `STATUS_TIMEOUT` if there
-/// is too little to fill them.
+/// `serial` is a COM port, named by [`PORT_NAME`], with a port's control codes and one handle at a
+/// time. It ignores [`COMPLETE`]. Until a program sets time-outs, a read returns at once. Until one
+/// sets a baud rate, the wire takes no time and a write waits for room.
 ///
 /// `hid` needs a file object and uses direct I/O. It cuts what is written into reports of at most
 /// [`REPORT_SIZE`] bytes, and returns one whole report a read.
@@ -94,11 +94,16 @@ pub const PERSONALITY: Behaviour =
 /// The FIFO's size in bytes. It is emptied when the last handle closes.
 pub const FIFO: Behaviour =
     Behaviour::number("fifo", Setting::new("FifoSize", 64 << 10, 1, 16 << 20));
+/// A serial port's [`FIFO`] when none is set.
+pub const SERIAL_FIFO: u32 = 4096;
+/// The string in the device's hardware key that names a serial port, such as `COM9`. Without it,
+/// the port has no COM name.
+pub const PORT_NAME: &str = "PortName";
 /// A read completes this many milliseconds after it has taken its data, side by side with others.
 pub const LATENCY_MS: Behaviour =
     Behaviour::number("latency-ms", Setting::new("LatencyMs", 0, 0, 60_000));
 /// Bytes a second that the device makes by itself while it is open, from offset 0 at the first
-/// open. It then refuses writes. 0 for a loopback.
+/// open. It then refuses writes, unless it is a serial port, whose far end takes them. 0 for a loopback.
 pub const RATE: Behaviour = Behaviour::number("rate", Setting::new("Rate", 0, 0, u32::MAX));
 
 /// Every behaviour.

@@ -49,11 +49,10 @@ pub struct Behaviours {
 impl Behaviours {
     /// A value that is absent, out of range or of another type gives way to its default.
     pub fn read(key: &RegistryKey<'_>) -> Self {
-        let number = |Behaviour { setting, .. }| {
-            let stored = key.query_u32(setting.name).ok();
-            let usable = stored.filter(|&value| setting.allows(value));
-            usable.unwrap_or(setting.default)
+        let stored = |Behaviour { setting, .. }| {
+            (key.query_u32(setting.name).ok()).filter(|&value| setting.allows(value))
         };
+        let number = |behaviour: Behaviour| stored(behaviour).unwrap_or(behaviour.setting.default);
         let word = |behaviour: Behaviour| behaviour.words.get(number(behaviour) as usize).copied();
         let personality = match word(testdev::PERSONALITY) {
             Some("serial") => Personality::Serial,
@@ -73,7 +72,10 @@ impl Behaviours {
             },
             needs_file: personality == Personality::Hid || number(testdev::NEEDS_FILE) != 0,
             chunk: number(testdev::CHUNK) as usize,
-            fifo_size: number(testdev::FIFO) as usize,
+            fifo_size: match personality {
+                Personality::Serial => stored(testdev::FIFO).unwrap_or(testdev::SERIAL_FIFO),
+                _ => number(testdev::FIFO),
+            } as usize,
             rate: number(testdev::RATE),
             latency: Micros::from(number(testdev::LATENCY_MS)) * MILLISECOND,
             cancel_delay: Micros::from(number(testdev::CANCEL_DELAY_MS)) * MILLISECOND,

@@ -8,14 +8,15 @@ use kmdf::queue::{self, Control, Dispatch, Handler, ManualQueue, OnCancelled, Re
 use kmdf::request::{ControlCode, Incoming};
 use kmdf::{
     DeviceEvents, DeviceInit, Dpc, Driver, Event, File, OnDeferred, OnWork, Passive, Result,
-    SpinLock, Status, Timer, WorkItem, precise_uptime_micros, try_box,
+    SerialPortName, SpinLock, Status, Timer, WorkItem, precise_uptime_micros, try_box,
 };
 use readahead_protocol::selftest::IOCTL_SELFTEST;
 use readahead_protocol::testdev::{INTERFACE, IOCTL_READ, REPORT_SIZE};
+use wdk_sys::FILE_DEVICE_SERIAL_PORT;
 
 use crate::behaviours::{Behaviours, Personality};
 use crate::engine::{Context, Engine};
-use crate::{Micros, selftest, transit};
+use crate::{Micros, selftest, serial, transit};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Power {
@@ -57,6 +58,8 @@ pub struct Mailbox<'d> {
     pub unserved: VecDeque<Unserved<'d>>,
     /// The write of `begun_write`, once cancelled. Only the engine knows how much of it is in.
     pub cancelled_write: Option<Incoming<'d, Write>>,
+    /// A serial port's current read, once cancelled. The engine has bytes set aside for it.
+    pub cancelled_read: Option<Incoming<'d, Read>>,
 }
 
 pub struct TestDevice<'d> {
@@ -67,6 +70,9 @@ pub struct TestDevice<'d> {
     /// The one write that is waiting for room, ahead of `writes`.
     pub begun_write: ManualQueue<'d, Write>,
     pub controls: ManualQueue<'d, Control>,
+    /// With the serial personality.
+    pub serial: Option<serial::Queues<'d>>,
+    port_name: Option<SerialPortName>,
     /// Clear from the last handle's cleanup until the engine has emptied the FIFO.
     pub emptied: Event,
     pub timer: Timer<'d>,
@@ -86,10 +92,14 @@ impl Driver for TestDriver {
         mut init: DeviceInit<'d, TestDevice<'d>>,
         passive: Passive<'_>,
     ) -> Result<TestDevice<'d>> {
-        let behaviours = Behaviours::read(&init.open_registry_key(passive)?);
+        let key = init.open_registry_key(passive)?;
+        let behaviours = Behaviours::read(&key);
         init.set_io_type(behaviours.io);
-        if behaviours.personality == Personality::Serial {
+        let is_serial = behaviours.personality == Personality::Serial;
+        if is_serial {
+            init.set_device_type(FILE_DEVICE_SERIAL_PORT);
             init.set_exclusive();
+            init.accept_flush();
         }
         let device = init.create()?;
         device.create_interface(INTERFACE, passive)?;
@@ -98,13 +108,14 @@ impl Driver for TestDriver {
         queue::route::<Control, Arrival, _>(device, Dispatch::Parallel, passive)?;
 
         let mut mailbox = Mailbox {
-            engine: Some(try_box(Engine::new(&behaviours)?)?),
+            engine: Some(try_box(Engine::new(device, &behaviours)?)?),
             unread: false,
             news: News::default(),
             power: Power::Off,
             handles: 0,
             unserved: VecDeque::new(),
             cancelled_write: None,
+            cancelled_read: None,
         };
         mailbox.unserved.try_reserve_exact(transit::CAPACITY)?;
         let emptied = Event::new()?;
@@ -116,6 +127,11 @@ impl Driver for TestDriver {
             writes: ManualQueue::new(device)?,
             begun_write: ManualQueue::with_cancel_handler::<Cancel, _>(device)?,
             controls: ManualQueue::new(device)?,
+            serial: is_serial.then(|| serial::Queues::new(device)).transpose()?,
+            port_name: (is_serial
+                .then(|| serial::claim_name(device, &key, passive))
+                .transpose()?)
+            .flatten(),
             emptied,
             timer: Timer::high_resolution::<Alarm, _>(device)?,
             dpc: Dpc::new::<Resume, _>(device)?,
@@ -130,7 +146,7 @@ impl Driver for TestDriver {
 impl<'d> TestDevice<'d> {
     /// Changes the mailbox, and sees to it that the engine notices: here, or on the thread that is
     /// running it already. That may be this very thread, further up its stack.
-    fn post(&self, context: Context, change: impl FnOnce(&mut Mailbox<'d>) + Send) {
+    pub fn post(&self, context: Context, change: impl FnOnce(&mut Mailbox<'d>) + Send) {
         let engine = self.mailbox.with(|mailbox| {
             change(mailbox);
             mailbox.unread = true;
@@ -184,6 +200,10 @@ impl<'d> TestDevice<'d> {
         }
     }
 
+    pub fn hand_back_cancelled(&self, read: Incoming<'d, Read>) {
+        self.hand_back(read, Status::CANCELLED, self.behaviours.cancel_delay);
+    }
+
     pub fn end_read(&self, read: Incoming<'d, Read>, status: Status) {
         self.reads_pending.fetch_sub(1, Relaxed);
         read.complete(status);
@@ -191,15 +211,22 @@ impl<'d> TestDevice<'d> {
 }
 
 impl<'d> DeviceEvents<'d> for TestDevice<'d> {
-    fn started(&self, _: Passive<'_>) {
+    fn try_start(&self, passive: Passive<'_>) -> Result<()> {
+        if let Some(name) = &self.port_name {
+            name.publish(passive)?;
+        }
         self.post(Context::Caller, |mailbox| mailbox.power = Power::On);
+        Ok(())
     }
 
     fn stopping(&self, _: Passive<'_>) {
         self.post(Context::Caller, |mailbox| mailbox.power = Power::Off);
     }
 
-    fn removed(&self, _: Passive<'_>) {
+    fn removed(&self, passive: Passive<'_>) {
+        if let Some(name) = &self.port_name {
+            name.withdraw(passive);
+        }
         self.post(Context::Caller, |mailbox| mailbox.power = Power::Gone);
     }
 
@@ -208,6 +235,13 @@ impl<'d> DeviceEvents<'d> for TestDevice<'d> {
         // An engine on another CPU may not have heard of the last close yet. It would give this
         // handle the old bytes, or throw away its new ones.
         self.emptied.wait(passive);
+    }
+
+    fn flush(&self, passive: Passive<'_>) -> Status {
+        if let Some(queues) = &self.serial {
+            queues.flush(passive);
+        }
+        Status::SUCCESS
     }
 
     fn file_cleanup(&self, _: &File<'d>, _: Passive<'_>) {
@@ -231,8 +265,11 @@ impl<'d> Handler<'d, TestDevice<'d>, Read> for Arrival {
 }
 
 impl<'d> Handler<'d, TestDevice<'d>, Write> for Arrival {
-    fn handle(device: &TestDevice<'d>, write: Incoming<'d, Write>, _: usize) {
-        device.writes.push(write);
+    fn handle(device: &TestDevice<'d>, write: Incoming<'d, Write>, length: usize) {
+        match &device.serial {
+            Some(queues) => queues.accept_write(write, length),
+            None => device.writes.push(write),
+        }
         device.post(Context::Caller, |mailbox| mailbox.news.writes = true);
     }
 }
@@ -258,7 +295,7 @@ struct Cancel;
 
 impl<'d> OnCancelled<'d, TestDevice<'d>, Read> for Cancel {
     fn cancelled(device: &TestDevice<'d>, read: Incoming<'d, Read>) {
-        device.hand_back(read, Status::CANCELLED, device.behaviours.cancel_delay);
+        device.hand_back_cancelled(read);
     }
 }
 

@@ -6,12 +6,13 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use kmdf::queue::Write;
 use kmdf::request::Incoming;
-use kmdf::{Millis, Result, Status, precise_uptime_micros};
+use kmdf::{Device, Millis, Result, Status, precise_uptime_micros, try_box};
 
 use crate::behaviours::{Behaviours, Completion, Personality};
 use crate::device::{Mailbox, News, Power, TestDevice};
 use crate::fifo::Fifo;
 use crate::generator::Generator;
+use crate::serial::{Serial, Server};
 use crate::transit::{Answered, Transit};
 use crate::{MILLISECOND, Micros};
 
@@ -38,15 +39,17 @@ pub struct Engine<'d> {
     pub generator: Generator,
     pub bytes_written: u64,
     pub bytes_read: u64,
-    transit: Transit<'d>,
+    pub transit: Transit<'d>,
+    /// With the serial personality. A step takes it out while it works.
+    serial: Option<Box<Serial<'d>>>,
     /// Of the write in `begun_write`, or on its way from there to `cancelled_write`.
     begun: Option<Progress>,
     /// What has been announced and not yet dealt with.
-    news: News,
-    power: Power,
-    now: Micros,
-    read_turns: u64,
-    write_turns: u64,
+    pub news: News,
+    pub power: Power,
+    pub now: Micros,
+    pub read_turns: u64,
+    pub write_turns: u64,
     /// When the first of the mailbox's unserved reads is due.
     unserved_due: Option<Micros>,
     /// What the timer is set for.
@@ -54,13 +57,17 @@ pub struct Engine<'d> {
 }
 
 impl<'d> Engine<'d> {
-    pub fn new(behaviours: &Behaviours) -> Result<Self> {
+    pub fn new(device: Device<'d, TestDevice<'d>>, behaviours: &Behaviours) -> Result<Self> {
         Ok(Self {
             fifo: Fifo::new(behaviours)?,
             generator: Generator::new(behaviours.rate),
             bytes_written: 0,
             bytes_read: 0,
             transit: Transit::new(behaviours.completion)?,
+            serial: match behaviours.personality {
+                Personality::Serial => Some(try_box(Serial::new(device, behaviours)?)?),
+                _ => None,
+            },
             begun: None,
             news: News::default(),
             power: Power::Off,
@@ -85,7 +92,7 @@ impl<'d> Engine<'d> {
                 continue;
             }
             needs_dpc = engine.has_read_due();
-            if !needs_dpc && engine.power == Power::On {
+            if !needs_dpc && engine.power == Power::On && engine.serial.is_none() {
                 // The FIFO and the reads have taken all that they can.
                 engine.generator.overrun();
             }
@@ -102,14 +109,22 @@ impl<'d> Engine<'d> {
     /// data at this moment take it first.
     fn step(&mut self, device: &TestDevice<'d>, context: Context) -> bool {
         self.now = precise_uptime_micros();
-        let (unserved, cancelled_write) = device.mailbox.with(|mailbox| {
+        let (unserved, cancelled_read, cancelled_write) = device.mailbox.with(|mailbox| {
             self.catch_up(device, mailbox);
             let is_gone = self.power == Power::Gone;
             let is_due = self.unserved_due.is_some_and(|due| due <= self.now);
             let unserved = (is_gone || is_due).then(|| mailbox.unserved.pop_front());
-            (unserved.flatten(), mailbox.cancelled_write.take())
+            (
+                unserved.flatten(),
+                mailbox.cancelled_read.take(),
+                mailbox.cancelled_write.take(),
+            )
         });
-        if let Some(write) = cancelled_write {
+        if device.serial.is_some() {
+            self.as_serial(device, |server| {
+                server.end_cancelled(cancelled_read, cancelled_write)
+            });
+        } else if let Some(write) = cancelled_write {
             self.end_write(write, Status::CANCELLED);
         }
         if let Some(unserved) = unserved {
@@ -122,6 +137,9 @@ impl<'d> Engine<'d> {
             device.end_read(unserved.read, status);
             return true;
         }
+        if let Some(did_something) = self.as_serial(device, |server| server.step()) {
+            return did_something;
+        }
         if self.power == Power::Gone {
             return self.fail_one(device);
         }
@@ -132,6 +150,23 @@ impl<'d> Engine<'d> {
             || self.power == Power::On
                 && (self.generator.pour(&mut self.fifo) || self.serve_read(device))
             || may_complete && self.has_read_due() && self.complete_read(device, self.now)
+    }
+
+    /// Does `work` if the device is a serial port.
+    fn as_serial<R>(
+        &mut self,
+        device: &TestDevice<'d>,
+        work: impl FnOnce(&mut Server<'_, 'd>) -> R,
+    ) -> Option<R> {
+        let (queues, mut serial) = (device.serial.as_ref()?, self.serial.take()?);
+        let result = work(&mut Server {
+            engine: self,
+            serial: &mut serial,
+            device,
+            queues,
+        });
+        self.serial = Some(serial);
+        Some(result)
     }
 
     fn catch_up(&mut self, device: &TestDevice<'d>, mailbox: &mut Mailbox<'d>) {
@@ -147,28 +182,41 @@ impl<'d> Engine<'d> {
         if news.last_handle_closed {
             self.fifo.clear();
             self.generator.rewind();
+            if let Some(serial) = &mut self.serial {
+                serial.close();
+            }
             device.emptied.set();
         }
         self.power = mailbox.power;
         self.unserved_due = mailbox.unserved.front().map(|first| first.due);
         let is_in_use = self.power == Power::On && mailbox.handles != 0;
-        self.generator.advance(self.now, is_in_use);
+        let is_held = (self.serial.as_ref()).is_some_and(|serial| serial.holds_sender());
+        self.generator.advance(self.now, is_in_use && !is_held);
     }
 
     fn set_alarm(&mut self, device: &TestDevice<'d>) {
         let in_transit = self.transit.next_due().filter(|&due| due > self.now);
-        let times = [in_transit, self.unserved_due, self.generator.next_batch()];
+        let serial = self.serial.as_ref().filter(|_| self.power == Power::On);
+        let on_the_port = serial.and_then(|serial| serial.next_due());
+        let times = [
+            in_transit,
+            on_the_port,
+            self.unserved_due,
+            self.generator.next_batch(),
+        ];
         if let Some(next) = times.into_iter().flatten().min()
             && self.alarm.is_none_or(|set_for| next < set_for)
         {
             self.alarm = Some(next);
             let delay = next.saturating_sub(self.now).div_ceil(MILLISECOND);
-            device.timer.start(Millis(delay as u32));
+            device
+                .timer
+                .start(Millis(delay.try_into().unwrap_or(u32::MAX)));
         }
     }
 
     /// After removal. A read that has data still delivers it.
-    fn fail_one(&mut self, device: &TestDevice<'d>) -> bool {
+    pub fn fail_one(&mut self, device: &TestDevice<'d>) -> bool {
         if self.complete_read(device, Micros::MAX) {
         } else if let Some(read) = device.reads.pop() {
             device.end_read(read, Status::NO_SUCH_DEVICE);
@@ -258,9 +306,8 @@ impl<'d> Engine<'d> {
     /// Gives the oldest read its result, if it need not wait.
     fn serve_read(&mut self, device: &TestDevice<'d>) -> bool {
         let behaviours = &device.behaviours;
-        let is_serial = behaviours.personality == Personality::Serial;
         let fault = behaviours.read_fault(self.read_turns + 1);
-        if self.transit.is_full() || self.fifo.is_empty() && fault.is_none() && !is_serial {
+        if self.transit.is_full() || self.fifo.is_empty() && fault.is_none() {
             return false;
         }
         let Some(read) = next(&mut self.news.reads, || device.reads.pop()) else {
@@ -277,13 +324,8 @@ impl<'d> Engine<'d> {
                 reply.append(part);
             }
         }
-        let taken = room - reply.room();
-        self.bytes_read += taken as u64;
-        let status = match fault {
-            Some(status) => status,
-            None if is_serial && 0 < taken && taken < room => Status::TIMEOUT,
-            None => Status::SUCCESS,
-        };
+        self.bytes_read += (room - reply.room()) as u64;
+        let status = fault.unwrap_or(Status::SUCCESS);
         let due = self.now + behaviours.latency;
         self.transit.push(Answered { reply, status, due });
         true
@@ -305,7 +347,7 @@ impl<'d> Engine<'d> {
 }
 
 /// Takes from a queue that is `worth_asking`, which it no longer is once it has been found empty.
-fn next<T>(worth_asking: &mut bool, pop: impl FnOnce() -> Option<T>) -> Option<T> {
+pub fn next<T>(worth_asking: &mut bool, pop: impl FnOnce() -> Option<T>) -> Option<T> {
     let request = worth_asking.then(pop).flatten();
     *worth_asking = request.is_some();
     request

@@ -20,7 +20,11 @@ pub struct Fifo {
 
 impl Fifo {
     pub fn new(behaviours: &Behaviours) -> Result<Self> {
-        let size = behaviours.fifo_size;
+        // A serial port has a ring of its own, and leaves this one empty.
+        let size = match behaviours.personality {
+            Personality::Serial => 1,
+            _ => behaviours.fifo_size,
+        };
         let mut fifo = Self {
             ring: Vec::new(),
             start: 0,

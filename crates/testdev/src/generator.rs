@@ -80,9 +80,19 @@ impl Generator {
         poured != 0
     }
 
-    /// Loses what has not been stored.
-    pub fn overrun(&mut self) {
-        self.offset += self.unplaced;
-        self.lost += core::mem::take(&mut self.unplaced);
+    /// Hands over one of the bytes that have been made. It counts as stored.
+    pub fn next_byte(&mut self) -> Option<u8> {
+        self.unplaced = self.unplaced.checked_sub(1)?;
+        self.stored += 1;
+        self.offset += 1;
+        Some(generated_byte(self.offset - 1))
+    }
+
+    /// Loses what has not been stored, and says how much that was.
+    pub fn overrun(&mut self) -> u64 {
+        let lost = core::mem::take(&mut self.unplaced);
+        self.offset += lost;
+        self.lost += lost;
+        lost
     }
 }

@@ -1,7 +1,7 @@
 //! A device with no hardware: what is written to it can be read back, through a bounded FIFO.
 //!
-//! Registry values make it misbehave as real devices do, or make data on its own clock. They are
-//! described in [`readahead_protocol::testdev`].
+//! Registry values make it misbehave as real devices do, make data on its own clock, or act as a COM
+//! port. They are described in [`readahead_protocol::testdev`].
 //!
 //! The framework's callbacks, in `device`, only queue work. All of it is done by the `engine`, on
 //! one thread at a time, so order is kept and a request sent from a completion does not recurse.
@@ -19,6 +19,7 @@ mod engine;
 mod fifo;
 mod generator;
 mod selftest;
+mod serial;
 mod transit;
 
 use wdk_sys::{NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT};

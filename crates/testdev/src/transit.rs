@@ -33,6 +33,10 @@ impl<'d> Transit<'d> {
         Ok(Self { reads, shuffle })
     }
 
+    pub fn len(&self) -> usize {
+        self.reads.len()
+    }
+
     pub fn is_full(&self) -> bool {
         self.reads.len() == CAPACITY
     }

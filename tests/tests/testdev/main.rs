@@ -1,10 +1,11 @@
 //! The test device by itself, in the simulator: each behaviour does what it says.
 
 mod generator;
+mod hid;
 mod lifecycle;
 mod loopback;
 mod misbehaviour;
-mod personalities;
+mod serial;
 
 use std::ops::Range;
 use std::sync::LazyLock;
