@@ -11,15 +11,22 @@ use no_wdk::{Builder, Model};
 const SOURCES: [&str; 5] = ["Cargo.lock", "Cargo.toml", "build.rs", "src", "crates"];
 
 fn main() -> Result<()> {
-    println!("cargo::rustc-check-cfg=cfg(embedded_drivers)");
+    println!("cargo::rustc-check-cfg=cfg(embedded_drivers, simulator)");
     println!("cargo::rerun-if-env-changed=READAHEAD_EMBED");
+    // The simulator runs the drivers' x86-64 code as it is.
+    let system = env::var("CARGO_CFG_TARGET_OS")?;
+    if env::var("CARGO_CFG_TARGET_ARCH")? != "x86_64" || !["linux", "windows"].contains(&&*system) {
+        return Ok(());
+    }
+    println!("cargo::rustc-cfg=simulator");
     if env::var("PROFILE")? != "release" || env::var("READAHEAD_EMBED").as_deref() == Ok("0") {
         return Ok(());
     }
-    let workspace = Path::new(&env::var("CARGO_MANIFEST_DIR")?).join("../..");
-    for source in SOURCES.map(|name| workspace.join(name)) {
-        println!("cargo::rerun-if-changed={}", source.display());
+    // An absolute path would go on watching the old checkout after a copy.
+    for source in SOURCES {
+        println!("cargo::rerun-if-changed=../../{source}");
     }
+    let workspace = Path::new(&env::var("CARGO_MANIFEST_DIR")?).join("../..");
     let out = PathBuf::from(env::var("OUT_DIR")?);
     let drivers = ["readahead", "readahead-testdev"];
     Builder::set_up(&out.join("no-wdk"), Model::Kmdf)

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
-use readahead_protocol::filter::SETTINGS;
+use readahead_protocol::filter::ALL_SETTINGS;
 use readahead_protocol::setting::Setting;
 use readahead_protocol::testdev::{BEHAVIOURS, CANCEL_DELAY_MS, LATENCY_MS, RATE};
 
-use crate::values::{self, Assignment, within};
+use crate::values::{self, Assignment, Update, within};
 use crate::{bench, pipe, selftest, status, stress};
 
-/// Drives the readahead filter and its test device, on Windows or in the simulator.
+/// Puts the readahead filter on a device, and tests it on Windows or in the simulator.
 #[derive(Parser)]
 #[command(version, after_help = "Exit codes: 0 done, 1 failed, 2 usage.")]
 pub struct Cli {
@@ -24,6 +24,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    #[command(flatten)]
+    Attach(crate::attach::Command),
     #[command(flatten)]
     Device(DeviceCommand),
     #[command(flatten)]
@@ -71,19 +73,17 @@ pub struct Simulator {
 /// How the two drivers are set up for a command.
 #[derive(Args, Clone, Default)]
 pub struct Configuration {
-    /// A setting of the filter: PoolSize, ReadSize, BufferSize, Framing or WriteRetries
-    #[arg(long, value_name = "NAME=VALUE", value_parser = values::filter_setting)]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = values::filter_setting, help = values::settings_help())]
     pub set: Vec<Assignment>,
-    #[arg(long, value_name = "NAME=VALUE", value_parser = values::device_behaviour, help = device_help())]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = values::device_behaviour, help = values::behaviours_help())]
     pub device: Vec<Assignment>,
 }
 
-fn device_help() -> String {
-    let names: Vec<_> = BEHAVIOURS.iter().map(|known| known.option).collect();
-    format!("A behaviour of the test device: {}", names.join(", "))
-}
-
 impl Configuration {
+    pub fn is_empty(&self) -> bool {
+        self.set.is_empty() && self.device.is_empty()
+    }
+
     /// The value that a behaviour of the test device will have.
     pub fn behaviour(&self, setting: Setting) -> u32 {
         values::assigned(&self.device, setting).unwrap_or(setting.default)
@@ -98,13 +98,12 @@ impl Configuration {
 
     /// What to store. The filter keeps the settings that are not named, whereas the test device
     /// drops such behaviours, so that one run's faults do not spoil the next.
-    pub fn values(&self) -> Vec<Assignment> {
-        let settings = SETTINGS
-            .into_iter()
-            .filter_map(|setting| Some((setting, values::assigned(&self.set, setting)?)));
-        let behaviours = BEHAVIOURS
-            .iter()
-            .map(|known| (known.setting, self.behaviour(known.setting)));
+    pub fn values(&self) -> Vec<Update> {
+        let settings = (ALL_SETTINGS.iter())
+            .map(|&setting| (setting, values::assigned(&self.set, setting)))
+            .filter(|(_, value)| value.is_some());
+        let behaviours = (BEHAVIOURS.iter())
+            .map(|known| (known.setting, values::assigned(&self.device, known.setting)));
         settings.chain(behaviours).collect()
     }
 }
@@ -142,11 +141,19 @@ impl Cli {
         }
         let command = match &self.command {
             Command::Device(command) => command,
-            Command::Setup(_) if self.simulator.enabled => {
-                return Err("--sim needs no setup: --dry-run prints what this would run".into());
+            Command::Attach(_) | Command::Setup(_) if self.simulator.enabled => {
+                return Err(
+                    "this command is for Windows, not --sim: --dry-run prints what it would run"
+                        .into(),
+                );
             }
-            Command::Setup(_) => return Ok(()),
+            Command::Attach(_) | Command::Setup(_) => return Ok(()),
         };
+        if let DeviceCommand::Status(status::Options { name: Some(_), .. }) = command
+            && self.simulator.enabled
+        {
+            return Err("the simulator has only the test device: leave DEVICE out".into());
+        }
         let Some(configuration) = command.configuration() else {
             return Ok(());
         };

@@ -4,9 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use readahead_protocol::setting::Setting;
 
-use crate::values::Happening;
+use crate::values::{Happening, Update};
 
 /// A machine with the test device, and the filter on top of it.
 pub trait Backend {
@@ -18,9 +17,18 @@ pub trait Backend {
     /// Whether [`Backend::now`] tells simulated time.
     const SIMULATED: bool;
 
-    /// Stores each value under the device's key, and restarts the device unless all of them were in
-    /// force already. An absent value counts as its default. No handle is open during the call.
-    fn configure(&self, values: &[(Setting, u32)]) -> Result<()>;
+    /// What to do about a test device that does not have the filter.
+    const FILTER_MISSING: &str;
+
+    /// Stores or deletes each value under the device's key, and restarts the device if that changes
+    /// anything. No handle is open during the call.
+    fn configure(&self, values: &[Update]) -> Result<()>;
+
+    /// The test device's instance ID.
+    fn instance_id(&self) -> Result<String>;
+
+    /// Sends one request to the filter's control device. `None` if there is no such device.
+    fn ask_control_device(&self, request: Request<'_>) -> Result<Option<Completion>>;
 
     /// Opens the device for overlapped I/O. The error tells the user what to do about it.
     fn open(&self) -> Result<Self::Handle>;
@@ -136,8 +144,10 @@ statuses! {
     INVALID_PARAMETER = 0xC000_000D,
     NO_SUCH_DEVICE = 0xC000_000E,
     INVALID_DEVICE_REQUEST = 0xC000_0010,
+    NO_MEMORY = 0xC000_0017,
     ACCESS_DENIED = 0xC000_0022,
     BUFFER_TOO_SMALL = 0xC000_0023,
+    OBJECT_NAME_NOT_FOUND = 0xC000_0034,
     DELETE_PENDING = 0xC000_0056,
     REVISION_MISMATCH = 0xC000_0059,
     INSUFFICIENT_RESOURCES = 0xC000_009A,
@@ -159,6 +169,10 @@ impl Status {
     /// `NT_SUCCESS`, which holds for [`Status::TIMEOUT`] too.
     pub fn is_success(self) -> bool {
         self.0 >> 31 == 0
+    }
+
+    pub fn is_lack_of_memory(self) -> bool {
+        matches!(self, Self::INSUFFICIENT_RESOURCES | Self::NO_MEMORY)
     }
 
     /// Whether the status says that the device has been removed. `INVALID_DEVICE_STATE` is how a

@@ -1,14 +1,22 @@
 //! `readaheadctl`: drives the readahead filter and its test device, on Windows or in the simulator.
 
+// What serves the simulator alone is not worth a condition each.
+#![cfg_attr(not(simulator), allow(dead_code))]
+
 mod args;
+// Away from Windows only a dry run and the tests use it.
+#[cfg_attr(not(windows), allow(dead_code))]
+mod attach;
 mod backend;
 mod bench;
+mod interrupt;
 mod pipe;
 mod progress;
 mod query;
 mod report;
 mod selftest;
 mod setup;
+#[cfg(simulator)]
 mod sim;
 mod status;
 mod stdio;
@@ -24,15 +32,21 @@ use anyhow::Result;
 use crate::args::{Cli, Command, DeviceCommand};
 use crate::backend::Backend;
 use crate::report::Report;
+#[cfg(simulator)]
+use crate::sim::run as in_simulator;
 use crate::stdio::Destination;
 
 fn main() -> ExitCode {
     let cli = Cli::from_command_line();
     let result = match &cli.command {
-        Command::Device(command) => with_report(command, |report| match cli.simulator.enabled {
-            true => sim::run(&cli.simulator, command, report),
-            false => on_this_machine(command, report),
+        Command::Device(command) => with_report(command, |report| {
+            interrupt::catch()?;
+            match cli.simulator.enabled {
+                true => in_simulator(&cli.simulator, command, report),
+                false => on_this_machine(command, report),
+            }
         }),
+        Command::Attach(command) => attach::run(command),
         Command::Setup(command) => setup::run(command),
     };
     match result {
@@ -63,10 +77,21 @@ fn with_report(
     result.and(destination.write(&(serde_json::to_string_pretty(&report)? + "\n")))
 }
 
+#[cfg(not(simulator))]
+fn in_simulator(_: &args::Simulator, _: &DeviceCommand, _: &mut Report) -> Result<()> {
+    anyhow::bail!(
+        "the simulator runs x86-64 code, so this build has none: use the x64 readaheadctl, which \
+         Windows 11 on ARM64 runs too"
+    )
+}
+
 /// Runs a command against the installed drivers.
 #[cfg(windows)]
 fn on_this_machine(command: &DeviceCommand, report: &mut Report) -> Result<()> {
-    execute(&windows::Windows::catching_ctrl_c()?, command, report)
+    match command {
+        DeviceCommand::Status(options) => windows::status(options),
+        _ => execute(&windows::Windows, command, report),
+    }
 }
 
 #[cfg(not(windows))]

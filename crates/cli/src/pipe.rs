@@ -3,8 +3,7 @@
 mod input;
 
 use std::collections::VecDeque;
-use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -19,7 +18,7 @@ use crate::backend::{Backend, Completion, Request, Status};
 use crate::progress::{TICK, Watchdog};
 use crate::query;
 use crate::report::Report;
-use crate::stdio::{self, CANNOT_WRITE};
+use crate::stdio::{self, CANNOT_WRITE, Output};
 use crate::values::{self, Event, Happening, within};
 
 #[derive(Args)]
@@ -40,7 +39,7 @@ pub struct Options {
 const READS_OUTSTANDING: usize = 4;
 
 pub fn run<B: Backend>(backend: &B, options: &Options, report: &mut Report) -> Result<()> {
-    let output = stdio::raw(io::stdout()).context(CANNOT_WRITE)?;
+    let output = open_output().context(CANNOT_WRITE)?;
     backend.configure(&options.configuration.values())?;
     // One handle does everything, since the device may be exclusive.
     backend.with_handle(|handle| {
@@ -78,12 +77,21 @@ pub fn run<B: Backend>(backend: &B, options: &Options, report: &mut Report) -> R
     })
 }
 
+/// A file never blocks for long, so it is spared the thread. On Windows a pipe may pass for one.
+fn open_output() -> io::Result<Box<dyn Write>> {
+    let stdout = stdio::raw(io::stdout())?;
+    Ok(match stdout.metadata() {
+        Ok(about) if about.is_file() && cfg!(unix) => Box::new(stdout),
+        _ => Box::new(Output::new(|| Ok(Box::new(stdio::raw(io::stdout())?)))),
+    })
+}
+
 struct Pipe<'a, B: Backend> {
     backend: &'a B,
     handle: &'a B::Handle,
     report: &'a mut Report,
     input: Input,
-    output: File,
+    output: Box<dyn Write>,
     client_read: usize,
     /// Those still to come, the next one first.
     events: VecDeque<Event>,
@@ -199,9 +207,18 @@ impl<B: Backend> Pipe<'_, B> {
     }
 
     fn deliver(&mut self, data: &[u8]) -> Result<()> {
-        self.output.write_all(data).context(CANNOT_WRITE)?;
+        let mut rest = data;
+        while !rest.is_empty() {
+            let written = match self.output.write(rest) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                Ok(0) => Err(ErrorKind::WriteZero.into()),
+                written => written,
+            };
+            let written = written.context(CANNOT_WRITE)?;
+            self.report.bytes_out += written as u64;
+            rest = &rest[written..];
+        }
         self.received.update(data);
-        self.report.bytes_out += data.len() as u64;
         ensure!(
             self.report.bytes_out <= self.report.bytes_in,
             "the device returned more than was written to it: is another program using it?"

@@ -3,23 +3,61 @@
 use anyhow::{Result, anyhow, bail};
 use readahead_protocol::control::Header;
 use readahead_protocol::filter::{IOCTL_STATISTICS, Statistics};
+use readahead_protocol::status::{self, Condition, IOCTL_DEVICE_STATUS, REPLY_SIZE};
 use readahead_protocol::testdev::{Counters, IOCTL_COUNTERS};
 
 use crate::backend::{Backend, Completion, Request, Status};
 
-/// The filter's statistics.
+/// What the control device says of one device.
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    pub statistics: Statistics,
+    pub condition: Condition,
+}
+
+const FILTER: &str = "the filter";
+
+/// `None` if the filter is not on that device, or is too old to have a control device.
+pub fn reading(backend: &impl Backend, instance_id: &str) -> Result<Option<Reading>> {
+    let request = Request::Control {
+        code: IOCTL_DEVICE_STATUS,
+        input: &status::query(instance_id).collect::<Vec<u8>>(),
+        output_len: REPLY_SIZE,
+    };
+    let bytes = match backend.ask_control_device(request)? {
+        // The control device goes with the last filtered device.
+        Some(reply) if reply.status.is_device_gone() => return Ok(None),
+        Some(reply) if reply.status != Status::OBJECT_NAME_NOT_FOUND => accepted(FILTER, reply)?,
+        _ => return Ok(None),
+    };
+    let rest = bytes.get(Statistics::SIZE..).unwrap_or_default();
+    match (Statistics::from_bytes(&bytes), Condition::from_bytes(rest)) {
+        (Ok(statistics), Ok(condition)) => Ok(Some(Reading {
+            statistics,
+            condition,
+        })),
+        _ => Err(mismatch(FILTER)),
+    }
+}
+
+/// The statistics of a filter that has its pool, asked for through the test device.
 pub fn statistics<B: Backend>(backend: &B, handle: &B::Handle) -> Result<Statistics> {
     let reply = ask(backend, handle, IOCTL_STATISTICS, Statistics::HEADER);
-    if reply.status == Status::INVALID_DEVICE_REQUEST {
-        bail!(
-            "the filter is not in the device's stack. Run `readaheadctl install` from an elevated \
-             prompt. If it is installed, it has stayed out: it does so when memory is too low for \
-             its pool (lower PoolSize, ReadSize or BufferSize), on a disk or a file system, and on \
-             a device that uses neither buffered nor direct I/O"
-        );
+    if reply.status != Status::INVALID_DEVICE_REQUEST {
+        let statistics = Statistics::from_bytes(&accepted(FILTER, reply)?);
+        let statistics = statistics.map_err(|_| mismatch(FILTER))?;
+        if statistics.requests_created != 0 {
+            return Ok(statistics);
+        }
     }
-    let driver = "the filter";
-    Statistics::from_bytes(&accepted(driver, reply)?).map_err(|_| mismatch(driver))
+    let reading = reading(backend, &backend.instance_id()?)?;
+    match reading.and_then(|reading| crate::status::bypass(&reading.condition)) {
+        Some(reason) => bail!("the filter is only passing through: {reason}"),
+        None => bail!(
+            "the filter is not in the device's stack: {}",
+            B::FILTER_MISSING
+        ),
+    }
 }
 
 /// The test device's counters.

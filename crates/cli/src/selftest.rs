@@ -14,6 +14,9 @@ pub struct Options {
     /// Print one JSON object, on one line
     #[arg(long)]
     json: bool,
+    /// Count a row that had no memory as skipped, as when Driver Verifier fails allocations
+    #[arg(long)]
+    low_resources: bool,
 }
 
 /// Every row's result.
@@ -29,6 +32,8 @@ struct RowResult {
     id: &'static str,
     scenario: &'static str,
     agrees: bool,
+    /// With `--low-resources`: it had no memory, so it says nothing of the framework.
+    skipped: bool,
     /// Why the row could not go on to its end.
     stopped: Option<String>,
     checks: Vec<CheckResult>,
@@ -43,7 +48,7 @@ struct CheckResult {
 }
 
 pub fn run(backend: &impl Backend, options: &Options) -> Result<()> {
-    let results = collect(backend)?;
+    let results = collect(backend, options.low_resources)?;
     stdio::print(match options.json {
         true => serde_json::to_string(&results)?,
         false => results.table(),
@@ -52,9 +57,15 @@ pub fn run(backend: &impl Backend, options: &Options) -> Result<()> {
 }
 
 /// Runs every row. None depends on the settings, so the device is left as it is.
-pub fn collect<B: Backend>(backend: &B) -> Result<Results> {
+fn collect<B: Backend>(backend: &B, low_resources: bool) -> Result<Results> {
     let rows = backend.with_handle(|handle| {
-        let run = |&row| Ok(RowResult::new(row, &observe(backend, handle, row)?));
+        let run = |&row| {
+            Ok(RowResult::new(
+                row,
+                &observe(backend, handle, row)?,
+                low_resources,
+            ))
+        };
         Row::ALL.iter().map(run).collect()
     })?;
     Ok(Results::new(B::SIMULATED, rows))
@@ -70,6 +81,11 @@ fn observe<B: Backend>(backend: &B, handle: &B::Handle, row: Row) -> Result<Obse
     let reply = backend.call(handle, request);
     let driver = "the test device";
     let bytes = match reply.status {
+        status if status.is_lack_of_memory() => {
+            let mut unrun = Observed::default();
+            unrun.stopped = status.0;
+            return Ok(unrun);
+        }
         Status::DEVICE_BUSY => Err(anyhow::anyhow!("another selftest is running")),
         Status::NOT_SUPPORTED | Status::INVALID_DEVICE_REQUEST => Err(query::mismatch(driver)),
         _ => query::accepted(driver, reply),
@@ -91,8 +107,16 @@ fn show(kind: Kind, value: u32) -> String {
 }
 
 impl RowResult {
-    fn new(row: Row, observed: &Observed) -> Self {
+    fn new(row: Row, observed: &Observed, low_resources: bool) -> Self {
         let values = observed.values();
+        // What differs before the memory runs out is a difference all the same.
+        let mut pairs = row.checks().iter().zip(values);
+        let had_no_memory = match pairs.find(|(check, value)| check.expected != **value) {
+            Some((check, &value)) => {
+                matches!(check.kind, Kind::Status | Kind::Send) && Status(value).is_lack_of_memory()
+            }
+            None => Status(observed.stopped).is_lack_of_memory(),
+        };
         let expected = row.checks().iter().map(|check| &check.expected);
         let checks = row
             .checks()
@@ -107,6 +131,7 @@ impl RowResult {
             id: row.id(),
             scenario: row.scenario(),
             agrees: observed.stopped == 0 && expected.eq(values),
+            skipped: low_resources && had_no_memory,
             stopped: (observed.stopped != 0).then(|| Status(observed.stopped).to_string()),
             checks: checks.collect(),
         }
@@ -117,7 +142,8 @@ impl Results {
     fn new(simulated: bool, rows: Vec<RowResult>) -> Self {
         Self {
             simulated,
-            agrees: rows.iter().all(|row| row.agrees),
+            agrees: rows.iter().all(|row| row.agrees || row.skipped)
+                && rows.iter().any(|row| row.agrees),
             rows,
         }
     }
@@ -129,6 +155,10 @@ impl Results {
         let mut text = line("", "", "EXPECTED", "ACTUAL");
         for row in &self.rows {
             text += &format!("{}  {}\n", row.id, row.scenario);
+            if row.skipped {
+                text += "     skipped: it had no memory\n";
+                continue;
+            }
             for check in &row.checks {
                 let actual = check.actual.as_deref().unwrap_or("not reached");
                 let mark = if actual == check.expected { "" } else { "!" };
@@ -149,17 +179,22 @@ impl Results {
         } else {
             "this machine's KMDF"
         };
+        let skipped = match self.rows.iter().filter(|row| row.skipped).count() {
+            0 => String::new(),
+            count => format!(" and {count} skipped"),
+        };
         text + &format!(
-            "{agreeing} of {} rows as expected, on {place}",
+            "{agreeing} of {} rows as expected{skipped}, on {place}",
             self.rows.len()
         )
     }
 
     /// An error that names the rows that differ, if any do.
     pub fn verdict(&self) -> Result<()> {
-        let differing = self.rows.iter().filter(|row| !row.agrees);
+        let differing = self.rows.iter().filter(|row| !row.agrees && !row.skipped);
         let ids: Vec<_> = differing.map(|row| row.id).collect();
-        ensure!(self.agrees, "not as expected: {}", ids.join(", "));
+        ensure!(ids.is_empty(), "not as expected: {}", ids.join(", "));
+        ensure!(self.agrees, "no row had the memory to run");
         Ok(())
     }
 }
@@ -170,10 +205,14 @@ mod tests {
 
     /// Row a44 expects 1, 0, 1.
     fn a44(values: &[u32], stopped: Status) -> Results {
+        Results::new(false, vec![row(values, stopped, false)])
+    }
+
+    fn row(values: &[u32], stopped: Status, low_resources: bool) -> RowResult {
         let mut observed = Observed::default();
         observed.stopped = stopped.0;
         values.iter().for_each(|&value| observed.push(value));
-        Results::new(false, vec![RowResult::new(Row::A44, &observed)])
+        RowResult::new(Row::A44, &observed, low_resources)
     }
 
     fn marked(results: &Results) -> Vec<String> {
@@ -190,6 +229,27 @@ mod tests {
         assert_eq!(marked(&results), ["! IsCanceled after FALSE TRUE"]);
         let error = results.verdict().unwrap_err();
         assert_eq!(error.to_string(), "not as expected: a44");
+    }
+
+    #[test]
+    fn with_low_resources_only_a_lack_of_memory_is_skipped() {
+        let beside_a_good_row = |values, stopped| {
+            let good = row(&[1, 0, 1], Status::SUCCESS, true);
+            Results::new(false, vec![good, row(values, stopped, true)])
+        };
+        let no_memory = Status::INSUFFICIENT_RESOURCES;
+        let results = beside_a_good_row(&[1], no_memory);
+        assert!(results.verdict().is_ok());
+        assert!(
+            results
+                .table()
+                .contains("1 of 2 rows as expected and 1 skipped")
+        );
+
+        assert!(beside_a_good_row(&[1, 1], no_memory).verdict().is_err());
+        assert!(beside_a_good_row(&[1], Status::TIMEOUT).verdict().is_err());
+        let nothing_ran = Results::new(false, vec![row(&[], no_memory, true)]);
+        assert!(nothing_ran.verdict().is_err());
     }
 
     #[test]

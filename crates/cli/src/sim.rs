@@ -2,22 +2,21 @@
 
 mod images;
 mod machine;
+mod memory;
 mod svg;
 mod timeline;
 
 use std::cell::RefCell;
-use std::io::{self, Write};
 use std::rc::Rc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use kmdf_sim::{Config, Event, EventKind};
 use readahead_protocol::testdev::LATENCY_MS;
 use readahead_protocol::{filter, testdev};
 
 use self::images::Images;
-use self::machine::{INTERRUPTED, Machine, Notes};
+use self::machine::{Machine, Notes};
 use self::timeline::{Axis, Timeline};
 use crate::args::{DeviceCommand, Simulator};
 use crate::report::{Observed, Report};
@@ -28,15 +27,18 @@ use crate::stdio::{self, Destination};
 const HANG_AFTER: Duration = Duration::from_secs(3600);
 
 pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) -> Result<()> {
+    memory::set_reserve_aside();
+    let result = simulate(options, command, report);
+    match memory::has_run_out() {
+        true => result.context(memory::ADVICE),
+        false => result,
+    }
+}
+
+fn simulate(options: &Simulator, command: &DeviceCommand, report: &mut Report) -> Result<()> {
     let picture = options.timeline.as_deref().map(Destination::open);
     let picture = picture.transpose()?;
     let images = Images::find(options.drivers.as_deref())?;
-    ctrlc::set_handler(|| {
-        // The second Ctrl-C is for a run that is stuck where it cannot notice the first.
-        if INTERRUPTED.swap(true, Ordering::Relaxed) {
-            std::process::exit(1);
-        }
-    })?;
 
     let defaults = Config::default();
     let config = Config {
@@ -54,7 +56,7 @@ pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) ->
         timeline: picture.is_some().then(|| Timeline::new(axis(command))),
         ..Notes::default()
     }));
-    let outcome = kmdf_sim::run(config, |sim| {
+    let outcome = kmdf_sim::try_run(config, |sim| {
         if options.trace {
             sim.observe(trace);
         }
@@ -70,6 +72,7 @@ pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) ->
         result.and(machine.shut_down())
     });
 
+    let outcome = outcome.inspect_err(|_| memory::run_out())?;
     let notes = notes.take();
     report.observed = Some(observed(&outcome.report, &notes));
     let drawn = match picture.zip(notes.timeline) {
@@ -106,8 +109,7 @@ fn trace(event: &Event) {
         _ => true,
     };
     if tells_something && event.driver != testdev::SERVICE {
-        // One write for each line. A reader that has had enough does not stop the run.
-        let _ = io::stderr().write_all(format!("{event}\n").as_bytes());
+        stdio::log(event);
     }
 }
 

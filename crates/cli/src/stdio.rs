@@ -1,18 +1,28 @@
 //! Standard input and output, and the files that options name.
 
+mod output;
+
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 #[cfg(unix)]
 use std::os::fd::AsFd as Stream;
 #[cfg(windows)]
 use std::os::windows::io::AsHandle as Stream;
 use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 
+pub use self::output::Output;
+
 pub const CANNOT_READ: &str = "cannot read standard input";
 pub const CANNOT_WRITE: &str = "cannot write to standard output";
+
+type Text = LazyLock<Mutex<Output>>;
+
+static STDOUT: Text = LazyLock::new(|| Mutex::new(Output::new(|| Ok(Box::new(io::stdout())))));
+static STDERR: Text = LazyLock::new(|| Mutex::new(Output::new(|| Ok(Box::new(io::stderr())))));
 
 /// A standard stream as a plain file. The standard library's own would buffer by line, refuse bytes
 /// that are not UTF-8 on a console, and take a stream open in the wrong direction for an empty one.
@@ -24,14 +34,39 @@ pub fn raw(stream: impl Stream) -> io::Result<File> {
     borrowed.try_clone_to_owned().map(File::from)
 }
 
-/// `println!` that fails instead of panicking.
+/// `println!` that fails instead of panicking. A reader that has had enough, as `head` has, is no
+/// failure.
 pub fn print(text: impl Display) -> Result<()> {
-    writeln!(io::stdout(), "{text}").context(CANNOT_WRITE)
+    print_if_read(text).map(drop)
 }
 
-/// Tells the user something on standard error. If that is closed, there is no one to tell.
+/// Like [`print`], and returns whether anyone is still reading.
+pub fn print_if_read(text: impl Display) -> Result<bool> {
+    match write_line(&STDOUT, text) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context(CANNOT_WRITE),
+    }
+}
+
+/// Prints progress. A closed standard output is no reason to stop halfway through changing a machine.
+#[cfg(windows)]
+pub fn say(text: impl Display) {
+    let _ = print(text);
+}
+
+/// Tells the user something on standard error.
 pub fn tell(text: impl Display) {
-    let _ = writeln!(io::stderr(), "readaheadctl: {text}");
+    log(format_args!("readaheadctl: {text}"));
+}
+
+/// Writes a line to standard error. If that is closed, there is no one to tell.
+pub fn log(text: impl Display) {
+    let _ = write_line(&STDERR, text);
+}
+
+fn write_line(stream: &Text, text: impl Display) -> io::Result<()> {
+    let mut stream = stream.lock().unwrap_or_else(PoisonError::into_inner);
+    stream.write_all(format!("{text}\n").as_bytes())
 }
 
 /// A file that is written after the work, and known to be writable before it.

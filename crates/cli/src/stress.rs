@@ -22,7 +22,7 @@ use crate::backend::{Backend, Request, Status};
 use crate::progress::{TICK, Watchdog};
 use crate::query;
 use crate::stdio::grouped;
-use crate::values::within;
+use crate::values::{SERIAL_PERSONALITY, within};
 
 const DEFAULT_THREADS: usize = 4;
 const DEFAULT_ROUNDS: u64 = 200;
@@ -167,7 +167,7 @@ impl Round {
             seed: random.u64(..),
             patience: options.configuration.patience(),
             close_early: random.u8(..4) == 0,
-            visit: PERSONALITY.words[personality as usize] != "serial",
+            visit: personality != SERIAL_PERSONALITY,
             turn: AtomicBool::new(false),
             tickets: AtomicU64::new(0),
             written: AtomicBool::new(false),

@@ -2,12 +2,15 @@
 
 use std::ops::RangeInclusive;
 
-use readahead_protocol::filter::{self, MEMORY_LIMIT, SETTINGS, Settings};
+use readahead_protocol::filter::{self, ALL_SETTINGS, MEMORY_LIMIT, SETTINGS, Settings};
 use readahead_protocol::setting::{Setting, Stored};
 use readahead_protocol::testdev::{BEHAVIOURS, Behaviour};
 
 /// A registry value, and what to store in it.
 pub type Assignment = (Setting, u32);
+
+/// A registry value, and what to store in it or `None` to delete it.
+pub type Update = (Setting, Option<u32>);
 
 /// `4096`, `0x1000`, `4k` or `4KiB`, in any letter case. Every unit is a power of 1024.
 fn number(text: &str) -> Option<u64> {
@@ -47,53 +50,132 @@ pub fn within<T: TryFrom<u64>>(
     }
 }
 
-/// Finds `name` among `choices` in any letter case, or lists the choices.
+/// `PoolSize`, `pool_size` and `pool-size` are one name.
+fn is_same_name(one: &str, other: &str) -> bool {
+    let letters = |name: &str| name.trim().replace(['-', '_'], "").to_ascii_lowercase();
+    letters(one) == letters(other)
+}
+
+/// Finds `name` among `choices` however it is spelt, or lists the choices.
 fn choose<'a, T>(
     kind: &str,
     name: &str,
     choices: impl Iterator<Item = (&'a str, T)> + Clone,
 ) -> Result<T, String> {
-    let found = choices
-        .clone()
-        .find(|(known, _)| known.eq_ignore_ascii_case(name.trim()));
+    let found = choices.clone().find(|(known, _)| is_same_name(known, name));
     found.map(|(_, choice)| choice).ok_or_else(|| {
         let known: Vec<_> = choices.map(|(known, _)| known).collect();
         format!("unknown {kind} '{name}'; allowed: {}", known.join(", "))
     })
 }
 
-fn numeric(name: &str, setting: Setting, value: &str) -> Result<Assignment, String> {
-    match within(setting.min.into()..=setting.max.into())(value) {
-        Ok(value) => Ok((setting, value)),
-        Err(allowed) => Err(format!("{name} cannot be '{value}'; {allowed}")),
+/// Whether a setting is on or off.
+fn is_switch(setting: Setting, words: &[&str]) -> bool {
+    words.is_empty() && (setting.min, setting.max) == (0, 1)
+}
+
+/// The values that a setting takes, where `words` stand for 0, 1 and so on.
+fn allowed(setting: Setting, words: &[&str]) -> String {
+    let range = format!("{} to {}", setting.min, bound(setting.max.into()));
+    match words {
+        [] if is_switch(setting, words) => format!("false, true, or {range}"),
+        [] => range,
+        _ => format!("{}, or {range}", words.join(", ")),
     }
+}
+
+fn value_of(
+    name: &str,
+    setting: Setting,
+    words: &[&str],
+    text: &str,
+) -> Result<Assignment, String> {
+    let spellings: &[&[&str]] = match is_switch(setting, words) {
+        true => &[&["false", "true"], &["no", "yes"], &["off", "on"]],
+        false => &[words],
+    };
+    let mut numbered = spellings.iter().flat_map(|words| words.iter().zip(0..));
+    let value = numbered
+        .find_map(|(word, value)| is_same_name(word, text).then_some(value))
+        .or_else(|| number(text)?.try_into().ok())
+        .filter(|&value| setting.allows(value));
+    value.map(|value| (setting, value)).ok_or_else(|| {
+        let allowed = allowed(setting, words);
+        format!("{name} cannot be '{text}'; allowed: {allowed}")
+    })
 }
 
 /// The value of `--set`.
 pub fn filter_setting(text: &str) -> Result<Assignment, String> {
     let (name, value) = text.split_once('=').unwrap_or((text, ""));
-    let settings = SETTINGS.iter().map(|setting| (setting.name, *setting));
+    let settings = ALL_SETTINGS.iter().map(|setting| (setting.name, *setting));
     let setting = choose("setting", name, settings)?;
-    numeric(setting.name, setting, value)
+    value_of(setting.name, setting, filter::words(setting), value)
 }
 
 /// The value of `--device`.
 pub fn device_behaviour(text: &str) -> Result<Assignment, String> {
     let (name, value) = text.split_once('=').unwrap_or((text, ""));
-    let behaviours = BEHAVIOURS.iter().map(|known| (known.option, *known));
-    let Behaviour {
-        option,
-        setting,
-        words,
-    } = choose("device behaviour", name, behaviours)?;
-    if words.is_empty() {
-        return numeric(option, setting, value);
+    let behaviours = BEHAVIOURS.iter().map(|known| (known.option, known));
+    let known: &Behaviour = choose("device behaviour", name, behaviours)?;
+    value_of(known.option, known.setting, known.words, value)
+}
+
+fn help_line(name: &str, setting: Setting, words: &[&str]) -> String {
+    let default = match words.get(setting.default as usize) {
+        Some(word) => (*word).to_owned(),
+        None => bound(setting.default.into()),
+    };
+    format!(
+        "\n  {name:<16}{} [default: {default}]",
+        allowed(setting, words)
+    )
+}
+
+/// The help of `--set`.
+pub fn settings_help() -> String {
+    let line = |&setting: &Setting| help_line(setting.name, setting, filter::words(setting));
+    let lines: String = ALL_SETTINGS.iter().map(line).collect();
+    format!("A setting of the filter{lines}")
+}
+
+/// The help of `--device`.
+pub fn behaviours_help() -> String {
+    let line = |known: &Behaviour| help_line(known.option, known.setting, known.words);
+    let lines: String = BEHAVIOURS.iter().map(line).collect();
+    format!("A behaviour of the test device{lines}")
+}
+
+/// `DEVICE`, without the `\\.\` and the colon that a port may be typed with.
+pub fn device_name(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let mut prefixes = [r"\\.\", r"\\?\", "//./"].into_iter();
+    let name = prefixes.find_map(|prefix| text.strip_prefix(prefix));
+    let name = name.unwrap_or(text).trim_end_matches(':');
+    if name.is_empty() || name.contains(|c: char| c.is_control() || c == '"') {
+        return Err("allowed: COM3, an instance ID, or part of a device's name".into());
     }
-    let kind = format!("value of {option}");
-    Ok((
-        setting,
-        choose(&kind, value, words.iter().copied().zip(0..))?,
-    ))
+    Ok(name.into())
+}
+
+/// Whether `name` is `COM` and a number.
+pub fn is_port_name(name: &str) -> bool {
+    name.split_at_checked(3).is_some_and(|(start, digits)| {
+        let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+        start.eq_ignore_ascii_case("COM") && is_number
+    })
+}
+
+/// The test device's `personality=serial`.
+pub const SERIAL_PERSONALITY: u32 = 1;
+
+/// The value of `--port-name`.
+pub fn port_name(text: &str) -> Result<String, String> {
+    let name = device_name(text).ok().filter(|name| is_port_name(name));
+    match name.and_then(|name| name[3..].parse::<u16>().ok()) {
+        Some(number @ 1..=256) => Ok(format!("COM{number}")),
+        _ => Err("allowed: COM1 to COM256".into()),
+    }
 }
 
 /// The last value given for `setting`.
@@ -178,6 +260,45 @@ mod tests {
     fn what_is_no_size_is_refused() {
         for text in ["", "k", "-1", "1.5k", "4q", "0x", "4é", "99999999999999G"] {
             assert_eq!(number(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_setting_has_many_spellings() {
+        for text in ["PoolSize=4", "pool_size=4", "pool-size=4", " POOLSIZE = 4"] {
+            assert_eq!(filter_setting(text), Ok((filter::POOL_SIZE, 4)), "{text}");
+        }
+        for text in ["Framing=messages", "framing=Messages", "Framing=1"] {
+            assert_eq!(filter_setting(text), Ok((filter::FRAMING, 1)), "{text}");
+        }
+        assert_eq!(filter_setting("Profile=serial"), Ok((filter::PROFILE, 2)));
+        for (text, value) in [
+            ("needs-file=true", 1),
+            ("NeedsFile=on", 1),
+            ("needs_file=No", 0),
+        ] {
+            assert_eq!(device_behaviour(text).unwrap().1, value, "{text}");
+        }
+        for text in ["Framing=true", "PoolSize=on", "Profile=4", "Profile="] {
+            assert!(filter_setting(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn the_serial_personality_is_the_protocols() {
+        assert_eq!(
+            device_behaviour("personality=serial").unwrap().1,
+            SERIAL_PERSONALITY
+        );
+    }
+
+    #[test]
+    fn a_port_has_many_spellings() {
+        for text in ["COM12", "com12", r"\\.\COM12", "COM12:"] {
+            assert_eq!(port_name(text).as_deref(), Ok("COM12"), "{text}");
+        }
+        for text in ["", "COM", "COM0", "COM257", "LPT1", "COM+1", "COé1"] {
+            assert!(port_name(text).is_err(), "{text}");
         }
     }
 

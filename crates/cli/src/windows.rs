@@ -1,46 +1,72 @@
 //! The backend for the installed drivers.
 
+mod device_set;
 pub mod devices;
+mod hid;
 mod overlapped;
+pub mod pnp;
+pub mod registry;
 pub mod system;
 pub mod tools;
 
 use std::fs::{File, OpenOptions};
 use std::os::windows::fs::OpenOptionsExt;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 use std::{io, panic, thread};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use readahead_protocol::setting::{Setting, Stored};
+use readahead_protocol::status::PATH;
+use readahead_protocol::testdev::PERSONALITY;
 use windows_registry::{Key, Type};
-use windows_sys::Win32::Foundation::{ERROR_ACCESS_DENIED, ERROR_SHARING_VIOLATION};
+use windows_sys::Win32::Foundation::{
+    ERROR_ACCESS_DENIED, ERROR_DELETE_PENDING, ERROR_FILE_NOT_FOUND, ERROR_NO_SUCH_DEVICE,
+    ERROR_PATH_NOT_FOUND, ERROR_SHARING_VIOLATION,
+};
 use windows_sys::Win32::Storage::FileSystem::FILE_FLAG_OVERLAPPED;
-use windows_sys::Win32::System::Console::SetConsoleCtrlHandler;
 use windows_sys::core::BOOL;
 
 use self::overlapped::Io;
+use self::pnp::Pnp;
+use crate::attach::device::Device;
+use crate::attach::{Inspect, find, list};
 use crate::backend::{Backend, Completion, Request};
+use crate::interrupt;
+use crate::status::{self, Snapshot};
+use crate::values::{SERIAL_PERSONALITY, Update};
 
 const RESTART_TIMEOUT: Duration = Duration::from_secs(60);
-
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 /// This machine.
 pub struct Windows;
 
-impl Windows {
-    /// From now on the first Ctrl-C lets the command cancel and close. A second ends the process.
-    pub fn catching_ctrl_c() -> Result<Self> {
-        extern "system" fn on_ctrl_c(_: u32) -> BOOL {
-            BOOL::from(!INTERRUPTED.swap(true, Ordering::Relaxed))
+/// `status`. A device that is named is never opened, as that would disturb a real port.
+pub fn status(options: &status::Options) -> Result<()> {
+    let machine = Pnp::default();
+    let devices = machine.devices()?;
+    let filtered: Vec<&Device> = devices.iter().filter(|it| it.has_filter()).collect();
+    let is_for_test_device =
+        devices.iter().any(Device::is_test_device) || !options.configuration.is_empty();
+    let device = match (&options.name, &filtered[..]) {
+        (Some(name), _) => find::device(&devices, name)?,
+        _ if is_for_test_device => return status::run(&Windows, options),
+        (None, []) => {
+            let hint = |error| anyhow!("{error:#}, or add --sim to run it in the simulator");
+            machine.require_filter().map_err(hint)?;
+            bail!("no device has the filter: `readaheadctl attach COM3` puts it on a port");
         }
-        // SAFETY: the handler is a function that lives as long as the process.
-        let installed = unsafe { SetConsoleCtrlHandler(Some(on_ctrl_c), 1) };
-        succeeded(installed).context("cannot catch Ctrl-C")?;
-        Ok(Self)
-    }
+        (None, [only]) => only,
+        (None, _) => bail!("name one of these:{}", find::candidates(&filtered)),
+    };
+    let look = || match list::reading(&machine, &device.id) {
+        Ok(reading) => Ok(Snapshot::new(&device.id, reading)),
+        // A filter that has no control device answers through the device itself.
+        Err(error) if device.is_test_device() => Snapshot::of_test_device(&Windows).or(Err(error)),
+        Err(error) => Err(error),
+    };
+    status::show(&Windows, options, look)
 }
 
 impl Backend for Windows {
@@ -49,20 +75,30 @@ impl Backend for Windows {
 
     const SIMULATED: bool = false;
 
-    fn configure(&self, values: &[(Setting, u32)]) -> Result<()> {
+    const FILTER_MISSING: &str = "run `readaheadctl install` from an elevated prompt. If it is \
+                                  installed, there was no memory for it: restart the device";
+
+    fn configure(&self, values: &[Update]) -> Result<()> {
         let device = devices::interface()?;
         system::require_elevation()?;
         let key = device.hardware_key()?;
         let mut changes = values.to_vec();
-        changes.retain(|(setting, value)| setting.accept(stored(&key, setting)) != Some(*value));
-        if changes.is_empty() {
+        changes.retain(|(setting, value)| {
+            stored(&key, setting) != value.map_or(Stored::Absent, Stored::Number)
+        });
+        // A port keeps the speed and the time-outs that its last user has left.
+        let is_port = values.contains(&(PERSONALITY.setting, Some(SERIAL_PERSONALITY)));
+        if changes.is_empty() && !is_port {
             return Ok(());
         }
         let before: Vec<_> = (changes.iter())
             .map(|(setting, _)| (setting.name, key.get_value(setting.name).ok()))
             .collect();
         let applied = (changes.iter())
-            .try_for_each(|(setting, value)| key.set_u32(setting.name, *value))
+            .try_for_each(|(setting, value)| match value {
+                Some(value) => key.set_u32(setting.name, *value),
+                None => registry::delete(&key, setting.name),
+            })
             .context("cannot write the device's settings")
             .and_then(|()| devices::restart(&device, RESTART_TIMEOUT));
         if applied.is_err() {
@@ -77,24 +113,40 @@ impl Backend for Windows {
         applied
     }
 
-    fn open(&self) -> Result<Self::Handle> {
-        let opened = OpenOptions::new()
-            .read(true)
-            .write(true)
-            .custom_flags(FILE_FLAG_OVERLAPPED)
-            .open(devices::interface()?.path);
-        match opened {
-            Ok(file) => Ok(Arc::new(file)),
+    fn instance_id(&self) -> Result<String> {
+        Ok(devices::interface()?.instance_id)
+    }
+
+    fn ask_control_device(&self, request: Request<'_>) -> Result<Option<Completion>> {
+        const ABSENT: [u32; 4] = [
+            ERROR_FILE_NOT_FOUND,
+            ERROR_PATH_NOT_FOUND,
+            ERROR_NO_SUCH_DEVICE,
+            ERROR_DELETE_PENDING,
+        ];
+        match open(Path::new(PATH)) {
+            Ok(handle) => Ok(Some(self.call(&handle, request))),
+            Err(error) if is_one_of(&error, &ABSENT) => Ok(None),
             Err(error) => {
-                let code = error.raw_os_error().map(i32::cast_unsigned);
-                if let Some(ERROR_ACCESS_DENIED | ERROR_SHARING_VIOLATION) = code {
-                    system::require_elevation()?;
-                    return Err(anyhow!(error).context(
-                        "the device takes one handle at a time: close the program that has it",
-                    ));
+                system::require_elevation()?;
+                // Windows reports a device that is being deleted this way too.
+                match is_one_of(&error, &[ERROR_ACCESS_DENIED]) {
+                    true => Ok(None),
+                    false => Err(error).context("cannot open the filter's control device"),
                 }
-                Err(error).context("cannot open the device")
             }
+        }
+    }
+
+    fn open(&self) -> Result<Self::Handle> {
+        match open(&devices::interface()?.path) {
+            Err(error) if is_one_of(&error, &[ERROR_ACCESS_DENIED, ERROR_SHARING_VIOLATION]) => {
+                system::require_elevation()?;
+                Err(anyhow!(error).context(
+                    "the device takes one handle at a time: close the program that has it",
+                ))
+            }
+            opened => opened.context("cannot open the device"),
         }
     }
 
@@ -150,8 +202,27 @@ impl Backend for Windows {
     }
 
     fn interrupted(&self) -> bool {
-        INTERRUPTED.load(Ordering::Relaxed)
+        interrupt::is_requested()
     }
+}
+
+fn open(path: &Path) -> io::Result<Arc<File>> {
+    let mut options = OpenOptions::new();
+    options
+        .read(true)
+        .write(true)
+        .custom_flags(FILE_FLAG_OVERLAPPED);
+    options.open(path).map(Arc::new)
+}
+
+fn is_one_of(error: &io::Error, codes: &[u32]) -> bool {
+    error
+        .raw_os_error()
+        .is_some_and(|code| codes.contains(&code.cast_unsigned()))
+}
+
+fn wide(text: &str) -> Vec<u16> {
+    text.encode_utf16().chain([0]).collect()
 }
 
 fn stored(key: &Key, setting: &Setting) -> Stored {

@@ -43,11 +43,11 @@ fn a_missing_or_foreign_driver_is_named() {
 }
 
 #[test]
-fn a_stack_without_the_filter_gets_the_remedy() {
+fn a_stack_without_the_filter_gets_the_reason() {
     let scratch = with_filter(&fs::read(readahead_tests::test_driver("wrong")).unwrap());
     for command in ["pipe", "status", "stress", "bench"] {
         run(&mut scratch.ctl(&format!("--sim --drivers . {command}")))
-            .assert_failed(1, &["not in the device's stack", "readaheadctl install"]);
+            .assert_failed(1, &["not in the device's stack", "another driver"]);
     }
 }
 

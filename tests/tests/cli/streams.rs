@@ -71,17 +71,82 @@ fn ctrl_c_ends_the_run_cleanly() {
     assert_clean(&scratch.report());
 }
 
+/// With `2>&1 --trace`, standard error is blocked as well.
+#[cfg(unix)]
 #[test]
-fn a_closed_output_is_an_error() {
-    let scratch = Scratch::new();
-    for mut command in [
-        scratch.pipe("", &noise(1 << 20)),
-        scratch.ctl("--sim status --watch"),
-    ] {
-        let (_, writer) = std::io::pipe().unwrap();
-        run(command.stdout(writer)).assert_failed(1, &["cannot write to standard output"]);
+fn ctrl_c_ends_a_run_whose_output_is_blocked() {
+    for is_traced in [false, true] {
+        let scratch = Scratch::new();
+        let (mut reader, writer) = std::io::pipe().unwrap();
+        let mut command = scratch.pipe(if is_traced { "--trace" } else { "" }, &noise(4 << 20));
+        match is_traced {
+            true => command.stderr(writer.try_clone().unwrap()),
+            false => command.stderr(Stdio::null()),
+        };
+        let mut child = command.stdout(writer).spawn().unwrap();
+        drop(command);
+        reader.read_exact(&mut [0]).unwrap();
+        // The test holds whether or not the pipe has filled by then.
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        let kill = format!("kill -INT {}", child.id());
+        run(std::process::Command::new("sh").args(["-c", &kill])).text();
+        assert_eq!(child.wait().unwrap().code(), Some(1));
+
+        let report = scratch.report();
+        assert!(report["error"].as_str().unwrap().contains("interrupted"));
+        assert_clean(&report);
+        let written = 1 + reader.read_to_end(&mut Vec::new()).unwrap() as u64;
+        assert!(is_traced || count(&report, "bytes_out") == written);
     }
+}
+
+#[test]
+fn a_closed_output_is_an_error_only_where_it_loses_data() {
+    let scratch = Scratch::new();
+    let closed = || std::io::pipe().unwrap().1;
+    let ran = run(scratch.pipe("", &noise(1 << 20)).stdout(closed()));
+    ran.assert_failed(1, &["cannot write to standard output"]);
     assert_clean(&scratch.report());
+
+    for line in [
+        "--sim status",
+        "--sim status --watch",
+        "--sim selftest",
+        "verify --off --dry-run",
+    ] {
+        let ran = run(scratch.ctl(line).stdout(closed()));
+        assert_eq!((ran.code, ran.stderr.as_str()), (Some(0), ""), "{line}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn under_any_memory_cap_a_run_works_or_names_the_cause() {
+    let scratch = Scratch::new();
+    std::fs::write(scratch.path("input"), noise(200_000)).unwrap();
+    let mut outcomes = std::collections::BTreeSet::new();
+    for mebibytes in (12..48).chain([64, 96, 1024]) {
+        let script = format!(
+            "ulimit -v {}; exec \"$0\" --sim pipe --set BufferSize=8M --report report.json < input",
+            mebibytes << 10
+        );
+        let mut shell = std::process::Command::new("sh");
+        shell
+            .args(["-c", &script])
+            .arg(readahead_tests::readaheadctl());
+        let ran = run(shell.current_dir(scratch.path("")));
+        if ran.code != Some(0) {
+            ran.assert_failed(1, &["memory"]);
+            assert!(
+                !ran.stderr.contains("panicked") && !ran.stderr.contains("elevated"),
+                "{}",
+                ran.stderr
+            );
+        }
+        assert_eq!(scratch.report()["error"].is_null(), ran.code == Some(0));
+        outcomes.insert(ran.code);
+    }
+    assert_eq!(outcomes.len(), 2);
 }
 
 #[test]

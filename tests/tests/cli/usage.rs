@@ -15,7 +15,11 @@ fn a_wrong_option_exits_2_with_its_name_and_what_is_allowed() {
         ("--set PoolSize=4294967297", &["PoolSize", "1 to 256"]),
         ("--set PoolSize", &["PoolSize", "1 to 256"]),
         ("--set ReadSize=2M", &["ReadSize", "1 to 1048576"]),
-        ("--set Framing=2", &["Framing", "0 to 1"]),
+        ("--set Framing=2", &["Framing", "bytes, messages", "0 to 1"]),
+        (
+            "--set Profile=com",
+            &["Profile", "auto, stream, serial, hid"],
+        ),
         ("--set WriteRetries=17", &["WriteRetries", "0 to 16"]),
         ("--set BufferSize=4095", &["BufferSize", "4096 to 67108864"]),
         (
@@ -70,11 +74,32 @@ fn away_from_windows_the_simulator_is_suggested() {
 }
 
 #[test]
+fn help_gives_each_settings_values() {
+    let has_line = |command: &str, name: &str, values: &str| {
+        let help = run(&mut ctl(&format!("{command} --help")));
+        let mut lines = help.text().lines();
+        assert!(
+            lines.any(|line| line.contains(name) && line.contains(values)),
+            "{}",
+            help.text()
+        );
+    };
+    for command in ["attach", "pipe", "status", "stress", "bench"] {
+        has_line(command, "PoolSize", "1 to 256 [default: 8]");
+        has_line(command, "Profile", "auto, stream, serial, hid");
+    }
+    has_line("pipe", "needs-file", "false, true");
+    has_line("pipe", "complete", "dpc, inline, shuffled");
+}
+
+#[test]
 fn names_words_and_sizes_have_many_spellings() {
     for options in [
         "--sim status --set ReadSize=8192",
         "--sim status --set readsize=8k --device COMPLETE=Inline",
         "status --sim --set READSIZE=8KiB",
+        "--sim status --set read_size=8k --set Framing=messages --device needs-file=true",
+        "--sim status --set read-size=8k --set Profile=stream",
         "status --set=ReadSize=0x2000 --sim",
     ] {
         let status = run(ctl(options).arg("--json")).json();

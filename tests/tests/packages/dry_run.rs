@@ -37,10 +37,51 @@ fn install_quotes_paths_and_adds_the_base_package_first() {
         r"devgen /add /bus ROOT /hardwareid root\readahead_testdev",
         &format!(r#"pnputil /add-driver "{base}/readahead_testdev.inf" /install"#),
         r#"pnputil /add-driver "Zoë & co/readahead_package/readahead.inf" /install"#,
-        "readaheadctl status",
+        r"readaheadctl attach ROOT\READAHEAD_TESTDEV\0000",
     ];
     assert_eq!(commands, expected);
     assert!(warning.contains("run `cargo make`"), "{warning}");
+}
+
+#[test]
+fn install_can_leave_the_test_device_out() {
+    let (code, commands, _) = run(&["install", "--dry-run", "--filter-only"]);
+    assert_eq!((code, commands.len()), (0, 3));
+    assert!(commands[2].ends_with("readahead.inf /install"));
+    assert!(!commands.concat().contains("testdev"), "{commands:?}");
+}
+
+#[test]
+fn attach_stores_settings_before_it_names_the_filter_and_detach_after() {
+    let key = r"HKLM\SYSTEM\CurrentControlSet\Enum\INSTANCE_ID";
+    let settings = format!(r#""{key}\Device Parameters""#);
+    let (code, commands, _) = run(&["attach", r"\\.\com3", "--set", "pool-size=4", "--dry-run"]);
+    let expected = [
+        &format!("reg add {settings} /v PoolSize /t REG_DWORD /d 4 /f"),
+        &format!("reg add {settings} /v Profile /t REG_DWORD /d 2 /f"),
+        &format!("reg add {key} /v UpperFilters /t REG_MULTI_SZ /d readahead /f"),
+        "pnputil /restart-device INSTANCE_ID",
+        "readaheadctl status COM3",
+    ];
+    assert_eq!((code, commands), (0, expected.map(String::from).into()));
+
+    let (code, commands, _) = run(&["detach", "COM3", "--dry-run"]);
+    let expected = [
+        &format!("reg delete {key} /v UpperFilters /f"),
+        &format!("reg delete {settings} /v Profile /f"),
+        "pnputil /restart-device INSTANCE_ID",
+    ];
+    assert_eq!((code, commands), (0, expected.map(String::from).into()));
+}
+
+#[test]
+fn a_devices_name_cannot_add_a_command() {
+    let (_, commands, _) = run(&["attach", r"HID\VID_1&PID_2\3", "--dry-run"]);
+    assert!(commands.contains(&r#"pnputil /restart-device "HID\VID_1&PID_2\3""#.into()));
+    for name in ["a\nformat c:", "a\" & format c: & \"", ""] {
+        let (code, commands, _) = run(&["attach", name, "--dry-run"]);
+        assert_eq!((code, commands.len()), (2, 0));
+    }
 }
 
 #[test]
@@ -87,6 +128,7 @@ fn uninstall_undoes_each_kind_of_change() {
         .collect();
     verbs.dedup();
     let expected = [
+        "detach",
         "/reset",
         "delete",
         "/delete-driver",
@@ -103,5 +145,11 @@ fn a_real_run_needs_windows_and_misuse_exits_2() {
         assert!(code == 1 && error.contains("--dry-run"), "{error}");
         assert_eq!(run(&["--sim", command, "--dry-run"]).0, 2);
     }
+    for command in ["attach", "detach"] {
+        let (code, _, error) = run(&[command, "COM3"]);
+        assert!(code == 1 && error.contains("--dry-run"), "{error}");
+    }
+    assert_eq!(run(&["--sim", "status", "COM3"]).0, 2);
+    assert_eq!(run(&["status", "COM3", "--set", "PoolSize=2"]).0, 2);
     assert_eq!(run(&["verify", "--dry-run", "--off", "--kmdf-only"]).0, 2);
 }

@@ -28,7 +28,7 @@ impl Input {
         let mut stdin = stdio::raw(io::stdin()).context(CANNOT_READ)?;
         let is_file = stdin.metadata().is_ok_and(|about| about.is_file());
         let (sender, pieces) = mpsc::sync_channel(2);
-        thread::spawn(move || {
+        let reader = thread::Builder::new().stack_size(128 << 10).spawn(move || {
             let mut buffer = vec![0; BLOCK];
             loop {
                 let piece = match stdin.read(&mut buffer) {
@@ -47,6 +47,7 @@ impl Input {
                 }
             }
         });
+        reader.context("too little memory, or too many threads, to read standard input")?;
         Ok(Self {
             pieces,
             gathered: Vec::new(),

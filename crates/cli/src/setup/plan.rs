@@ -1,247 +1,167 @@
-//! Decides what each setup command has to do on a machine in a given state.
+//! Decides what `install` and `uninstall` have to do on a machine in a given state.
 
-use std::path::Path;
-
-use anyhow::{Context, Result, ensure};
-use readahead_protocol::{filter, testdev};
+use anyhow::{Result, ensure};
 
 use super::OUR_DEVICE;
+use super::inf::Role;
 use super::packages::Packages;
-use super::state::{Checks, Place, Record, STORES, State, Trust};
+use super::state::{Published, Record, STORES, State, Trust};
 use super::step::Step;
-use super::tool::Program::{Certutil, Pnputil, Verifier};
-use super::tool::Tool;
+use super::tool::Program::{Certutil, Pnputil};
+use super::verification;
 
-const SERVICES: [&str; 2] = [filter::SERVICE, testdev::SERVICE];
-const FRAMEWORK: &str = "Wdf01000.sys";
-
-pub fn install(state: &State, packages: &Packages) -> Vec<Step> {
+pub fn install(state: &State, packages: &Packages, port: Option<&str>) -> Result<Vec<Step>> {
+    let folder = packages.folder.display();
+    // Windows would keep the newer one in silence. A dry run may have no package to date.
+    let filter = &packages.filter;
+    let is_newer =
+        |old: &Published| old.inf.role == Role::Filter && old.inf.version > filter.version;
+    ensure!(
+        !(filter.inf.path.exists() && state.published.iter().any(is_newer)),
+        "the filter in {folder} is older than the one installed: build it again, or run \
+         `readaheadctl uninstall` first"
+    );
     let mut record = state.record.clone();
-    let mut trusted = state.trusted.clone();
-    let mut changes = Vec::new();
-    for certificate in packages.0.iter().map(|package| &package.certificate) {
-        for store in STORES {
-            let trust = Trust::new(store, &certificate.digest);
-            if !trusted.contains(&trust) {
-                let add = Certutil.with(&["-f", "-addstore", store]);
-                changes.push(Step::Run(add.and(&certificate.path)));
-                add_once(&mut record.trusted, trust.clone());
-                trusted.push(trust);
-            }
-        }
+    let mut changes = trust(state, packages, &mut record);
+
+    if packages.test_device.is_none() {
+        changes.extend(remove_test_device(state));
     }
-    if state.devices.is_empty() {
+    // It owns the service too, and would put the filter into a stack a second time.
+    let extensions = delete_packages(state, Role::Extension);
+    let replaces_extension = !extensions.is_empty();
+    if replaces_extension {
+        changes.extend(extensions);
+        changes.push(Step::RequireNoRestart(
+            "the older filter stayed loaded: restart Windows, then run this again",
+        ));
+    }
+    if packages.test_device.is_some() && state.devices.is_empty() {
         changes.push(Step::CreateDevice);
     }
-    for inf in packages.0.iter().map(|package| &package.inf) {
-        if !state.published.iter().any(|old| old.digest == inf.digest) {
+    for inf in packages.iter().map(|package| &package.inf) {
+        if !state.is_published(&inf.digest) {
             add_once(&mut record.packages, inf.digest.clone());
         }
         let add = Pnputil.with(&["/add-driver"]).and(&inf.path);
         changes.push(Step::Run(add.and("/install")));
     }
-    let mut steps = vec![Step::RequireTestSigning, Step::Remember(record)];
-    steps.extend(changes);
-    steps.push(Step::ConfirmFilter);
-    steps
-}
+    changes.push(Step::RequireFilter);
 
-pub fn uninstall(state: &State) -> Vec<Step> {
-    let mut steps = disarm(state);
-    for digest in state.record.packages.iter().rev() {
-        for package in state.published.iter().filter(|each| each.digest == *digest) {
-            let delete = Pnputil.with(&["/delete-driver", &package.name, "/uninstall"]);
-            steps.push(Step::Run(delete));
+    let is_elsewhere = |id: &&String| !state.devices.contains(id);
+    if !state.is_published(&filter.inf.digest) {
+        // A driver is unloaded only when no stack has it.
+        if state.attached.iter().any(|id| is_elsewhere(&id)) {
+            let text = "Devices that have the filter keep the older one until Windows restarts.";
+            changes.push(Step::Say(text.into()));
+        } else if packages.test_device.is_some() {
+            let restart = |id: &String| Step::Run(Pnputil.with(&["/restart-device", id]));
+            changes.extend(state.attached.iter().map(restart));
         }
     }
-    for device in &state.devices {
-        steps.push(if device.eq_ignore_ascii_case(OUR_DEVICE) {
-            Step::Run(Pnputil.with(&["/remove-device", device]))
-        } else {
-            Step::Say(format!("{device} stays: `install` did not create it."))
+    if replaces_extension {
+        let others = state.extended.iter().filter(is_elsewhere);
+        changes.extend(others.cloned().map(Step::Reattach));
+    }
+    if packages.test_device.is_some() {
+        let device = state.devices.first().map_or(OUR_DEVICE, String::as_str);
+        changes.push(Step::AttachTestDevice {
+            id: device.into(),
+            port: port.map(String::from),
         });
     }
+
+    let mut steps = vec![
+        Step::Say(format!("The packages are those in {folder}.")),
+        Step::RequireSuitableWindows,
+    ];
+    steps.extend(port.map(|port| Step::RequireFreePort(port.into())));
+    steps.push(Step::Remember(record));
+    steps.extend(changes);
+    steps.push(Step::Say(
+        "`readaheadctl attach COM3` puts the filter on a port.".into(),
+    ));
+    Ok(steps)
+}
+
+pub fn uninstall(state: &State) -> Result<Vec<Step>> {
+    // A device that names a filter which is missing does not start.
+    let mut remaining = state.foreign_mentions.clone();
+    if state.ours(Role::Extension).next().is_none() {
+        let extended = state.extended.iter();
+        remaining.extend(extended.map(|id| format!("an extension INF for {id}")));
+    }
+    let removes_filter = state
+        .ours(Role::Filter)
+        .chain(state.ours(Role::Extension))
+        .next()
+        .is_some();
+    ensure!(
+        remaining.is_empty() || !removes_filter,
+        "a device would not start without the filter, as it is named where `attach` did not put it. \
+         First take it out of: {}",
+        remaining.join("; ")
+    );
+
+    let mut steps: Vec<Step> = state.attached.iter().cloned().map(Step::Detach).collect();
+    steps.extend(verification::disarm(state));
+    for role in [Role::Extension, Role::Filter, Role::TestDevice, Role::Other] {
+        steps.extend(delete_packages(state, role));
+    }
+    steps.extend(state.devices.iter().map(|id| remove_device(id)));
     for trust in &state.record.trusted {
         if state.trusted.contains(trust) {
             let delete = Certutil.with(&["-delstore", &trust.store, &trust.thumbprint]);
             steps.push(Step::Run(delete));
         }
     }
-    if state.record == Record::default() && !state.has_our_device() {
+    if state.record == Record::default() && !state.has_our_device() && state.attached.is_empty() {
         steps.push(Step::Say("There is nothing of ours to undo.".into()));
     }
     steps.push(Step::Remember(Record::default()));
-    steps
-}
-
-/// Arms Driver Verifier or, if it is running with these checks already, tests under it.
-pub fn verify(state: &State, checks: Checks, report: &Path) -> Result<Vec<Step>> {
-    let test = test(state, Some(checks), report)?;
-    let mut steps = Vec::new();
-    if state.record.checks == Some(checks) {
-        ensure!(
-            !state.armed_this_boot,
-            "Driver Verifier is armed but not running yet: restart Windows, then run this again"
-        );
-        if state.verifier_active {
-            ensure!(
-                kmdf_verifier_values().all(|(place, on)| state.value(&place) == Some(on)),
-                "KMDF's verifier has been turned off since: run `verify --off`, then start again"
-            );
-            return Ok(vec![test]);
-        }
-        let warning = "Driver Verifier was armed, but is not running. It lasts for one boot only.";
-        steps.push(Step::Say(warning.into()));
-    }
-    let others = verified_for_others(state);
-    ensure!(
-        others.is_empty(),
-        "Driver Verifier is already set up for {others}, and arming it would replace that: clear \
-         it with `verifier /reset`, or use --kmdf-only"
-    );
-
-    let (mut record, values) = arm_kmdf(state);
-    (record.verifier_changed, record.checks) = (true, None);
-    steps.push(Step::Remember(record.clone()));
-    steps.extend(values);
-    if state.record.verifier_changed {
-        steps.push(Step::Run(Verifier.with(&["/reset"])));
-    }
-    record.checks = Some(checks);
-    steps.extend([
-        Step::Run(arm_driver_verifier(checks)),
-        // After a bug check the machine then comes back unverified, instead of crashing again.
-        Step::Run(Verifier.with(&["/bootmode", "oneboot"])),
-        Step::MarkArmed,
-        Step::Remember(record),
-        Step::Say("Restart Windows, then run the same command again. It will then check".into()),
-        Step::Say("`verifier /query`, run selftest and stress, and write the report.".into()),
-    ]);
     Ok(steps)
 }
 
-/// KMDF reads its verifier's settings when a driver loads, so no restart is needed.
-pub fn verify_kmdf(state: &State, report: &Path) -> Result<Vec<Step>> {
-    let test = test(state, None, report)?;
-    let (record, values) = arm_kmdf(state);
-    let mut steps = vec![Step::Remember(record)];
-    steps.extend(values);
-    for verb in ["/disable-device", "/enable-device"] {
-        let devices = state.devices.iter();
-        steps.extend(devices.map(|device| Step::Run(Pnputil.with(&[verb, device]))));
-    }
-    steps.extend([Step::RequireNoRestart, test]);
-    Ok(steps)
-}
-
-pub fn verify_off(state: &State) -> Vec<Step> {
-    let mut steps = disarm(state);
-    let outcome = if steps.is_empty() {
-        "`verify` has armed nothing."
-    } else {
-        "Checks that are running now go on until Windows restarts."
-    };
-    steps.extend([
-        Step::Remember(Record {
-            trusted: state.record.trusted.clone(),
-            packages: state.record.packages.clone(),
-            ..Record::default()
-        }),
-        Step::Say(outcome.into()),
-    ]);
-    steps
-}
-
-/// What turns KMDF's verifier on for both drivers. Left to itself it would also turn warnings into
-/// breakpoints, which a machine with no debugger is not expected to survive.
-pub fn kmdf_verifier_values() -> impl Iterator<Item = (Place, u32)> {
-    SERVICES.into_iter().flat_map(|service| {
-        [("VerifierOn", 1), ("DbgBreakOnError", 0)].map(|(name, value)| {
-            let key = format!(r"SYSTEM\CurrentControlSet\Services\{service}\Parameters\Wdf");
-            let name = name.into();
-            (Place { key, name }, value)
-        })
-    })
-}
-
-/// The two drivers' files.
-pub fn images() -> [String; 2] {
-    SERVICES.map(|service| format!("{service}.sys"))
-}
-
-fn test(state: &State, checks: Option<Checks>, report: &Path) -> Result<Step> {
-    let device = (state.devices.first())
-        .context("the drivers are not installed: run `readaheadctl install` first")?;
-    Ok(Step::Test {
-        checks,
-        device: device.clone(),
-        report: report.into(),
-    })
-}
-
-fn arm_kmdf(state: &State) -> (Record, Vec<Step>) {
-    let mut record = state.record.clone();
+fn trust(state: &State, packages: &Packages, record: &mut Record) -> Vec<Step> {
+    let mut trusted = state.trusted.clone();
     let mut steps = Vec::new();
-    for (place, value) in kmdf_verifier_values() {
-        let before = state.value(&place);
-        if before != Some(value) {
-            record.replaced.retain(|(known, _)| *known != place);
-            record.replaced.push((place.clone(), before));
-            steps.push(Step::Store(place, Some(value)));
-        }
-    }
-    (record, steps)
-}
-
-fn arm_driver_verifier(checks: Checks) -> Tool {
-    let options: &[&str] = match checks {
-        Checks::Standard => &["/standard"],
-        // The standard rule classes, and class 10.
-        Checks::ForcedPending => &[
-            "/rc", "1", "2", "4", "5", "6", "8", "9", "10", "12", "18", "34",
-        ],
-        // Chance in 10,000, pool tags, applications, and minutes after boot (7 unless told).
-        Checks::LowResources => &["/standard", "/faults", "599", "", "", "1"],
-    };
-    let tool = Verifier.with(options).and("/driver");
-    let tool = images().into_iter().fold(tool, Tool::and);
-    match checks {
-        // Failing the framework's allocations would hit every KMDF driver on the machine.
-        Checks::LowResources => tool,
-        Checks::Standard | Checks::ForcedPending => tool.and(FRAMEWORK),
-    }
-}
-
-fn disarm(state: &State) -> Vec<Step> {
-    let mut steps = Vec::new();
-    if state.record.verifier_changed {
-        steps.push(match verified_for_others(state).as_str() {
-            "" => Step::Run(Verifier.with(&["/reset"])),
-            others => Step::Say(format!(
-                "Driver Verifier stays: it is now set for {others}."
-            )),
-        });
-    }
-    for (place, ours) in kmdf_verifier_values() {
-        let mut replaced = state.record.replaced.iter();
-        if let Some((_, before)) = replaced.find(|(known, _)| *known == place)
-            && state.value(&place) == Some(ours)
-        {
-            steps.push(Step::Store(place, *before));
+    for certificate in packages.iter().map(|package| &package.certificate) {
+        for store in STORES {
+            let trust = Trust::new(store, &certificate.digest);
+            if !trusted.contains(&trust) {
+                let add = Certutil.with(&["-f", "-addstore", store]);
+                steps.push(Step::Run(add.and(&certificate.path)));
+                add_once(&mut record.trusted, trust.clone());
+                trusted.push(trust);
+            }
         }
     }
     steps
 }
 
-/// The files that someone else has told Driver Verifier to check. It has one list for the machine.
-fn verified_for_others(state: &State) -> String {
-    let is_ours = |file: &str| {
-        let mut ours = images().into_iter().chain([FRAMEWORK.into()]);
-        state.record.verifier_changed && ours.any(|image| image.eq_ignore_ascii_case(file))
+fn remove_test_device(state: &State) -> Vec<Step> {
+    let attached = state
+        .devices
+        .iter()
+        .filter(|id| state.attached.contains(id));
+    let mut steps: Vec<Step> = attached.cloned().map(Step::Detach).collect();
+    steps.extend(delete_packages(state, Role::TestDevice));
+    steps.extend(state.devices.iter().map(|id| remove_device(id)));
+    steps
+}
+
+fn remove_device(id: &str) -> Step {
+    match id.eq_ignore_ascii_case(OUR_DEVICE) {
+        true => Step::Run(Pnputil.with(&["/remove-device", id])),
+        false => Step::Say(format!("{id} stays: `install` did not create it.")),
+    }
+}
+
+fn delete_packages(state: &State, role: Role) -> Vec<Step> {
+    let delete = |package: &Published| {
+        Step::Run(Pnputil.with(&["/delete-driver", &package.name, "/uninstall"]))
     };
-    let files = state.verified_next_boot.iter().map(String::as_str);
-    let others: Vec<_> = files.filter(|file| !is_ours(file)).collect();
-    others.join(" ")
+    state.ours(role).map(delete).collect()
 }
 
 fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {

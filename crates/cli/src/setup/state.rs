@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::inf::{Inf, Role};
+
 /// Root makes a test signature valid, and TrustedPublisher takes away the prompt.
 pub const STORES: [&str; 2] = ["Root", "TrustedPublisher"];
 
@@ -11,6 +13,12 @@ pub struct State {
     pub record: Record,
     /// The instance IDs of the devices that have the test device's hardware ID.
     pub devices: Vec<String>,
+    /// Of those that `detach` has something to undo on, plugged in or not.
+    pub attached: Vec<String>,
+    /// Of those that have the filter from an extension INF.
+    pub extended: Vec<String>,
+    /// Where else the registry names the filter.
+    pub foreign_mentions: Vec<String>,
     /// Every third-party package in the driver store.
     pub published: Vec<Published>,
     /// Every certificate in the [`STORES`].
@@ -29,6 +37,20 @@ impl State {
     pub fn value(&self, place: &Place) -> Option<u32> {
         let found = self.values.iter().find(|(known, _)| known == place);
         found.map(|&(_, value)| value)
+    }
+
+    pub fn is_published(&self, digest: &str) -> bool {
+        self.published
+            .iter()
+            .any(|package| package.digest == digest)
+    }
+
+    /// The packages of this kind that `install` added, the newest first.
+    pub fn ours(&self, role: Role) -> impl Iterator<Item = &Published> {
+        self.record.packages.iter().rev().flat_map(move |digest| {
+            let published = self.published.iter();
+            published.filter(move |package| package.digest == *digest && package.inf.role == role)
+        })
     }
 
     pub fn has_our_device(&self) -> bool {
@@ -59,6 +81,7 @@ pub struct Published {
     pub name: String,
     /// The [`digest`] of that file, which is a copy of the package's INF.
     pub digest: String,
+    pub inf: Inf,
 }
 
 /// A certificate in one of the machine's stores.

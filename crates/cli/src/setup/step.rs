@@ -14,17 +14,28 @@ pub enum Step {
     Say(String),
     /// Stores what is ours to undo.
     Remember(Record),
-    RequireTestSigning,
+    /// Fails unless Windows is new enough, and has test signing on.
+    RequireSuitableWindows,
+    /// Fails if another device has this port name.
+    RequireFreePort(String),
     Run(Tool),
     CreateDevice,
     /// Sets a `REG_DWORD`, or with `None` deletes it.
     Store(Place, Option<u32>),
     /// Leaves a mark that the next boot wipes out.
     MarkArmed,
-    /// Fails if a tool has put its work off until Windows restarts.
-    RequireNoRestart,
-    /// Asks the device for the filter's statistics, which only the filter can give.
-    ConfirmFilter,
+    /// Fails with this message if a tool has put its work off until Windows restarts.
+    RequireNoRestart(&'static str),
+    /// Fails unless the filter's service and its image exist.
+    RequireFilter,
+    /// Puts the filter on the test device, and makes that a serial port if it has a name for one.
+    AttachTestDevice {
+        id: String,
+        port: Option<String>,
+    },
+    /// Puts the filter back on a device that had it from an extension INF, or says why not.
+    Reattach(String),
+    Detach(String),
     /// Runs the [`tests`] and writes the report. `checks` is what Driver Verifier is armed with.
     Test {
         checks: Option<Checks>,
@@ -34,17 +45,27 @@ pub enum Step {
 }
 
 /// What `verify` runs under the verifiers.
-pub fn tests() -> [Tool; 2] {
-    ["selftest", "stress"].map(|command| Program::Readaheadctl.with(&[command]))
+pub fn tests(checks: Option<Checks>) -> [Tool; 2] {
+    let selftest: &[&str] = match checks {
+        Some(Checks::LowResources) => &["selftest", "--low-resources"],
+        _ => &["selftest"],
+    };
+    [selftest, &["stress"]].map(|command| Program::Readaheadctl.with(command))
 }
 
 impl Step {
     /// The commands that do the same at an elevated prompt.
     pub fn script(&self) -> Vec<String> {
+        let readaheadctl =
+            |command: &str, id: &str| Program::Readaheadctl.with(&[command, id]).to_string();
         match self {
-            Self::Remember(_) | Self::MarkArmed | Self::RequireNoRestart => vec![],
+            Self::Remember(_)
+            | Self::MarkArmed
+            | Self::RequireNoRestart(_)
+            | Self::RequireFilter
+            | Self::RequireFreePort(_) => vec![],
             Self::Say(text) => vec![format!("rem {text}")],
-            Self::RequireTestSigning => {
+            Self::RequireSuitableWindows => {
                 vec!["rem Test signing must be on: bcdedit /set testsigning on".into()]
             }
             Self::Run(tool) => vec![tool.to_string()],
@@ -56,10 +77,17 @@ impl Step {
                 Some(value) => format!(r"reg add HKLM\{key} /v {name} /t REG_DWORD /d {value} /f"),
                 None => format!(r"reg delete HKLM\{key} /v {name} /f"),
             }],
-            Self::ConfirmFilter => vec!["readaheadctl status".into()],
-            Self::Test { report, .. } => {
+            Self::AttachTestDevice { id, port } => {
+                let naming = (port.iter()).map(|port| {
+                    format!("rem readaheadctl stores PortName = {port} and the serial personality.")
+                });
+                naming.chain([readaheadctl("attach", id)]).collect()
+            }
+            Self::Reattach(id) => vec![readaheadctl("attach", id)],
+            Self::Detach(id) => vec![readaheadctl("detach", id)],
+            Self::Test { checks, report, .. } => {
                 let report = quoted(&report.to_string_lossy());
-                let tests = tests().map(|test| test.to_string());
+                let tests = tests(*checks).map(|test| test.to_string());
                 [format!("rem The output of these goes to {report}")]
                     .into_iter()
                     .chain(tests)

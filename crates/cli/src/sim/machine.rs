@@ -3,19 +3,19 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use kmdf_sim::{Driver, File, Image, Io, JoinHandle, Sim, Stack, StackConfig};
-use readahead_protocol::setting::Setting;
+use readahead_protocol::status;
 
 use super::images::Images;
+use super::memory;
 use super::timeline::Timeline;
 use crate::backend::{Backend, Completion, Request, Status};
-use crate::values::Happening;
-
-pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+use crate::interrupt;
+use crate::setup::OUR_DEVICE;
+use crate::values::{Happening, Update};
 
 /// How long the device stays asleep, or stopped for a rebalance.
 const OUTAGE: Duration = Duration::from_millis(20);
@@ -40,7 +40,6 @@ pub struct Machine {
 
 #[derive(Default)]
 struct State {
-    /// The values that differ from their defaults.
     registry: RefCell<BTreeMap<&'static str, u32>>,
     /// Added when it is first opened, and again after the registry has changed.
     stack: Cell<Option<Stack>>,
@@ -53,8 +52,8 @@ struct State {
 impl Machine {
     pub fn boot(sim: Sim, images: &Images, notes: Rc<RefCell<Notes>>) -> Result<Self> {
         let load = |image: &Image| {
-            let failed = |status| anyhow!("DriverEntry of {} failed: {status}", image.name());
-            sim.load(image).map_err(failed)
+            let loaded = sim.load(image).map_err(failure);
+            loaded.with_context(|| format!("DriverEntry of {} failed", image.name()))
         };
         Ok(Self {
             sim,
@@ -81,7 +80,7 @@ impl Machine {
         for (&name, &value) in self.state.registry.borrow().iter() {
             config = config.dword(name, value);
         }
-        let stack = self.sim.add_stack(config);
+        let stack = self.sim.add_stack_as(OUR_DEVICE, config);
         self.state.stack.set(Some(stack));
         succeeded("start", stack.start())?;
         Ok(stack)
@@ -107,8 +106,23 @@ impl Machine {
 }
 
 fn succeeded(what: &str, status: kmdf_sim::Status) -> Result<()> {
-    ensure!(status.is_success(), "the device's {what} failed: {status}");
-    Ok(())
+    match status.is_success() {
+        true => Ok(()),
+        false => Err(failure(status).context(format!("the device's {what} failed"))),
+    }
+}
+
+fn failure(status: kmdf_sim::Status) -> anyhow::Error {
+    anyhow!("{}", noted(status))
+}
+
+/// No failure is injected here, so when a driver has no memory, the host has none.
+fn noted(status: kmdf_sim::Status) -> Status {
+    let status = Status(status.0);
+    if status.is_lack_of_memory() {
+        memory::run_out();
+    }
+    status
 }
 
 impl Backend for Machine {
@@ -117,12 +131,15 @@ impl Backend for Machine {
 
     const SIMULATED: bool = true;
 
-    fn configure(&self, values: &[(Setting, u32)]) -> Result<()> {
+    const FILTER_MISSING: &str = "its device add failed, as it does with no memory for the pool, \
+                                  or the readahead.sys given is another driver";
+
+    fn configure(&self, values: &[Update]) -> Result<()> {
         let mut registry = self.state.registry.borrow().clone();
         for &(setting, value) in values {
-            match value == setting.default {
-                true => registry.remove(setting.name),
-                false => registry.insert(setting.name, value),
+            match value {
+                Some(value) => registry.insert(setting.name, value),
+                None => registry.remove(setting.name),
             };
         }
         if self.state.registry.replace(registry.clone()) == registry {
@@ -131,8 +148,24 @@ impl Backend for Machine {
         self.remove_device()
     }
 
+    fn instance_id(&self) -> Result<String> {
+        Ok(OUR_DEVICE.into())
+    }
+
+    fn ask_control_device(&self, request: Request<'_>) -> Result<Option<Completion>> {
+        self.device()?;
+        let file = match self.sim.open(status::PATH) {
+            Ok(file) => file,
+            Err(kmdf_sim::Status::OBJECT_NAME_NOT_FOUND) => return Ok(None),
+            Err(status) => return Err(failure(status).context("cannot open the control device")),
+        };
+        let reply = self.call(&file, request);
+        file.close();
+        Ok(Some(reply))
+    }
+
     fn open(&self) -> Result<File> {
-        let opened = self.device()?.open().map_err(|status| anyhow!("{status}"));
+        let opened = self.device()?.open().map_err(failure);
         let file = opened.context("cannot open the device")?;
         if self.state.handles.replace(self.state.handles.get() + 1) == 0 {
             let allocations = self.allocations();
@@ -181,7 +214,7 @@ impl Backend for Machine {
     fn finish(&self, io: Io) -> Completion {
         let done = io.wait();
         Completion {
-            status: Status(done.status.0),
+            status: noted(done.status),
             transferred: done.information,
             data: done.data,
         }
@@ -214,7 +247,7 @@ impl Backend for Machine {
     }
 
     fn interrupted(&self) -> bool {
-        INTERRUPTED.load(Ordering::Relaxed)
+        interrupt::is_requested() || memory::has_run_out()
     }
 
     fn cause(&self, what: Happening) -> Result<()> {

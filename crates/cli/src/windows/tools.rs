@@ -1,6 +1,7 @@
 //! Runs the system's tools. Only their exit codes are judged, since their words are translated.
 
 use std::io::Read;
+use std::os::windows::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -8,6 +9,7 @@ use std::{env, io, thread};
 
 use anyhow::{Context, Result, bail};
 use windows_sys::Win32::Globalization::{CP_OEMCP, MultiByteToWideChar};
+use windows_sys::Win32::System::Threading::CREATE_NEW_PROCESS_GROUP;
 
 use super::system;
 use crate::setup::tool::{Program, Tool};
@@ -50,7 +52,13 @@ pub fn run(tool: &Tool, timeout: Duration) -> Result<Ran<'_>> {
         other => system::system_folder().join(format!("{}.exe", other.name())),
     };
     let (mut reader, writer) = io::pipe()?;
+    // Ctrl-C must not stop pnputil between taking a stack down and building it again.
+    let flags = match tool.program {
+        Program::Pnputil => CREATE_NEW_PROCESS_GROUP,
+        _ => 0,
+    };
     let mut child = Command::new(&program)
+        .creation_flags(flags)
         .args(&tool.arguments)
         .stdin(Stdio::null())
         .stdout(writer.try_clone()?)
