@@ -132,8 +132,7 @@ fn each_common_failure_names_its_remedy() {
         ran.expect(1, "Run as administrator");
     }
 
-    let delete_filter = ["/delete-driver", "oem1.inf", "/uninstall"];
-    machine.run("pnputil", &delete_filter).expect(0, "");
+    machine.ctl(&format!("detach {DEVICE}")).expect(0, "");
     machine
         .ctl("status")
         .expect(1, "the filter is not in the device's stack");

@@ -1,20 +1,19 @@
 //! `install` and `uninstall`, against stand-ins for pnputil and certutil.
 
 use std::fs;
+use std::path::Path;
 
-use readahead_protocol::filter::SETTINGS as FILTER_SETTINGS;
-
-use crate::machine::{CONTROL, Machine, PACKAGES};
+use crate::machine::{CONTROL, Machine, PACKAGES, VERSION, unmarked};
 
 pub const DEVICE: &str = r"ROOT\READAHEAD_TESTDEV\0000";
 pub const SETTINGS: &str =
     r"HKLM\SYSTEM\CurrentControlSet\Enum\ROOT\READAHEAD_TESTDEV\0000\Device Parameters";
 
-fn certificate() -> String {
+pub fn certificate() -> String {
     format!(r"{PACKAGES}\readahead_testdev_package\WDRLocalTestCert.cer")
 }
 
-fn inf(name: &str) -> String {
+pub fn inf(name: &str) -> String {
     format!(r"{PACKAGES}\{name}_package\{name}.inf")
 }
 
@@ -41,7 +40,9 @@ fn install_twice_reboot_and_uninstall_twice() {
     machine.install().expect(0, "the filter is in");
     let trust = ["Root", "TrustedPublisher"];
     let trust = trust.map(|store| format!("certutil|-f|-addstore|{store}|{}", certificate()));
-    assert_eq!(machine.take_calls(), [trust, add_drivers()].concat());
+    let restart = format!("pnputil|/restart-device|{DEVICE}");
+    let calls = [&trust[..], &add_drivers(), &[restart]].concat();
+    assert_eq!(machine.take_calls(), calls);
 
     // pnputil now answers 259.
     machine.install().expect(0, "the filter is in");
@@ -55,6 +56,7 @@ fn install_twice_reboot_and_uninstall_twice() {
         .expect(0, "/delete-driver oem1.inf");
     machine.ctl("uninstall").expect(0, "");
     let undone = [
+        &format!("pnputil /restart-device {DEVICE}"),
         "pnputil /delete-driver oem1.inf",
         "pnputil /delete-driver oem0.inf",
         &format!("pnputil /remove-device {DEVICE}"),
@@ -71,10 +73,6 @@ fn install_twice_reboot_and_uninstall_twice() {
 #[test]
 fn setupapi_reads_both_infs_and_an_update_keeps_settings() {
     let machine = Machine::installed();
-    for setting in FILTER_SETTINGS {
-        let stored = machine.get(SETTINGS, setting.name);
-        assert_eq!(stored, Some(format!("{:#x}", setting.default)));
-    }
     let security = machine.get(SETTINGS, "Security");
     assert_eq!(security.unwrap(), "D:P(A;;GA;;;SY)(A;;GA;;;BA)");
 
@@ -92,7 +90,17 @@ fn setupapi_reads_both_infs_and_an_update_keeps_settings() {
     machine
         .ctl("install --packages update")
         .expect(0, "the filter is in");
-    assert_eq!(machine.get(SETTINGS, "PoolSize").unwrap(), "0x5");
+    machine.ctl("status --json").expect(0, r#""pool_size":5"#);
+    fs::write(
+        &newer,
+        fs::read_to_string(&newer)
+            .unwrap()
+            .replace("2.0.0.0", "1.5.0.0"),
+    )
+    .unwrap();
+    machine
+        .ctl("install --packages update")
+        .expect(1, "older than the one installed");
     assert_eq!(machine.published().len(), 3);
     machine.ctl("uninstall").expect(0, "");
     assert_eq!(machine.published().len(), 0);
@@ -123,6 +131,7 @@ fn uninstall_leaves_what_was_there_before() {
     machine.take_calls();
     machine.ctl("uninstall").expect(0, r"ROOT\DEVGEN\1 stays");
     let undone = [
+        r"pnputil /restart-device ROOT\DEVGEN\1",
         "pnputil /delete-driver oem1.inf",
         "certutil -delstore TrustedPublisher",
     ];
@@ -144,11 +153,11 @@ fn each_exit_code_of_pnputil_is_understood() {
         .answer("/add-driver=hang")
         .run("readaheadctl", &impatient);
     hung.expect(1, "did not finish within 2 s");
-    // 259 is no failure, so it is the missing device that gives this one away.
+    // 259 is no failure, so it is the missing service that gives this one away.
     let unmatched = machine
         .answer("/add-driver=259")
         .run("readaheadctl", &impatient);
-    unmatched.expect(1, "is not running");
+    unmatched.expect(1, "pnputil did not install the filter");
 
     for answer in ["/add-driver=3010", "/add-driver=1641"] {
         machine
@@ -175,12 +184,69 @@ fn each_exit_code_of_pnputil_is_understood() {
 #[test]
 fn install_fails_if_the_filter_stays_out_of_the_stack() {
     let machine = Machine::new();
-    let inf = machine.package("readahead").join("readahead.inf");
-    let for_another = fs::read_to_string(&inf).unwrap().replace(r"root\", r"usb\");
-    fs::write(inf, for_another).unwrap();
+    let image = machine.package("readahead").join("readahead.sys");
+    fs::write(image, unmarked(&readahead_tests::test_driver("wrong"))).unwrap();
     machine
         .install()
         .expect(1, "the filter is not in the device's stack");
+    assert_eq!(machine.upper_filters(DEVICE), "");
+}
+
+#[test]
+fn the_test_device_can_be_left_out_or_taken_away() {
+    let machine = Machine::installed();
+    fs::remove_dir_all(machine.package("readahead_testdev")).unwrap();
+    let install = ["install", "--packages", PACKAGES, "--filter-only"];
+    machine
+        .run("readaheadctl", &install)
+        .expect(0, "/remove-device");
+    assert_eq!(machine.published().len(), 1);
+    machine.ctl("status").expect(1, "no device has the filter");
+    machine
+        .ctl("pipe")
+        .expect(1, "the test device is not installed");
+    machine.ctl("uninstall").expect(0, "");
+    assert_eq!(machine.published().len(), 0);
+}
+
+/// Changes the machine type in an image's header.
+fn make_arm64(image: &Path) {
+    let mut bytes = fs::read(image).unwrap();
+    let header = u32::from_le_bytes(bytes[0x3C..][..4].try_into().unwrap()) as usize;
+    bytes[header + 4..][..2].copy_from_slice(&0xAA64_u16.to_le_bytes());
+    fs::write(image, bytes).unwrap();
+}
+
+#[test]
+fn the_newest_build_for_this_processor_is_taken() {
+    let machine = Machine::new();
+    let build = |folder: &str, date: &str| {
+        let package = machine.file(&format!("target/{folder}/readahead_package"));
+        fs::create_dir_all(&package).unwrap();
+        for file in fs::read_dir(machine.package("readahead"))
+            .unwrap()
+            .map(Result::unwrap)
+        {
+            fs::copy(file.path(), package.join(file.file_name())).unwrap();
+        }
+        let inf = package.join("readahead.inf");
+        fs::write(
+            &inf,
+            fs::read_to_string(&inf)
+                .unwrap()
+                .replace("01/01/2026", date),
+        )
+        .unwrap();
+        package.join("readahead.sys")
+    };
+    let install = || machine.ctl("install --filter-only --dry-run");
+    make_arm64(&build("aarch64-pc-windows-msvc/release", "01/01/2030"));
+    install().expect(1, "is for ARM64");
+    build("debug", "01/02/2027");
+    build("release", "12/31/2026");
+    install().expect(0, r"/add-driver target\debug\readahead_package");
+    build("release", "01/03/2027");
+    install().expect(0, r"/add-driver target\release\readahead_package");
 }
 
 #[test]
@@ -191,7 +257,14 @@ fn nothing_changes_until_everything_has_been_checked() {
     machine.set(CONTROL, "SystemStartOptions", "REG_SZ", " NOEXECUTE");
     machine.install().expect(1, "test signing is off");
 
+    machine.set(VERSION, "CurrentBuildNumber", "REG_SZ", "18363");
+    machine.install().expect(1, "the drivers need 19041");
+
     let image = machine.package("readahead").join("readahead.sys");
+    make_arm64(&image);
+    machine
+        .install()
+        .expect(1, "is for ARM64, and this machine is x64");
     fs::copy(readahead_tests::filter(), &image).unwrap();
     machine.install().expect(1, "for the simulator only");
     fs::write(&image, "MZ").unwrap();

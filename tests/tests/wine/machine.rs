@@ -15,6 +15,9 @@ const REGISTRY: [&str; 3] = ["system.reg", "user.reg", "userdef.reg"];
 /// Spaces and accents, as in many a user's folder.
 pub const PACKAGES: &str = r"C:\work\Zoë Müller\pakete";
 pub const CONTROL: &str = r"HKLM\SYSTEM\CurrentControlSet\Control";
+pub const ENUM: &str = r"HKLM\SYSTEM\CurrentControlSet\Enum";
+pub const VERSION: &str = r"HKLM\SOFTWARE\Microsoft\Windows NT\CurrentVersion";
+pub const SYSTEM_CLASS: &str = "{4d36e97d-e325-11ce-bfc1-08002be10318}";
 
 /// How a program ended. `text` is both of its streams, for messages.
 pub struct Ran {
@@ -90,6 +93,7 @@ impl Machine {
         let service = ["create", "bridge", "type=", "kernel", "binpath=", image];
         self.run("sc", &service).expect(0, "");
         self.set(CONTROL, "SystemStartOptions", "REG_SZ", " TESTSIGNING");
+        self.set(VERSION, "CurrentBuildNumber", "REG_SZ", "19041");
         let make = ["makecert", r"C:\certificate.cer"];
         self.run("stand-in", &make).expect(0, "");
         self.shut_down();
@@ -158,6 +162,15 @@ impl Machine {
     pub fn answer(&mut self, answers: &str) -> &Self {
         self.answers = answers.into();
         self
+    }
+
+    /// Lets the stand-ins that were told to `wait` go ahead.
+    pub fn stop_waiting(&self) {
+        fs::write(self.file("go"), "").unwrap();
+    }
+
+    pub fn has_calls(&self) -> bool {
+        fs::metadata(self.file("calls.log")).is_ok_and(|log| log.len() > 0)
     }
 
     /// The stand-ins' command lines since the last call, with `|` between arguments.
@@ -236,6 +249,34 @@ impl Machine {
         self.run("readaheadctl", &line.split(' ').collect::<Vec<_>>())
     }
 
+    /// The same while another program runs, whose output is kept for [`Machine::finish`].
+    pub fn ctl_beside(&self, line: &str) -> Ran {
+        let streams =
+            ["stdout", "stderr"].map(|name| (built(name), built(&format!("{name}.other"))));
+        streams
+            .iter()
+            .for_each(|(from, to)| fs::rename(from, to).unwrap());
+        let ran = self.ctl(line);
+        streams
+            .iter()
+            .for_each(|(to, from)| fs::rename(from, to).unwrap());
+        ran
+    }
+
+    /// A device that is in the registry alone.
+    pub fn add_device(&self, id: &str, class: &str, name: &str) {
+        self.set(&format!(r"{ENUM}\{id}"), "ClassGUID", "REG_SZ", class);
+        self.set(&format!(r"{ENUM}\{id}"), "DeviceDesc", "REG_SZ", name);
+    }
+
+    /// With `\0` between them. Wine empties the value where Windows deletes it.
+    pub fn upper_filters(&self, id: &str) -> String {
+        let filters = self.get(&format!(r"{ENUM}\{id}"), "UpperFilters");
+        filters
+            .filter(|it| it != "REG_MULTI_SZ")
+            .unwrap_or_default()
+    }
+
     pub fn install(&self) -> Ran {
         self.run("readaheadctl", &["install", "--packages", PACKAGES])
     }
@@ -278,14 +319,14 @@ pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// What stampinf does.
-fn stamp(inx: &str) -> String {
+pub fn stamp(inx: &str) -> String {
     inx.replace("$ARCH$", "amd64")
-        .replace("$KMDFVERSION$", "1.33")
+        .replace("$KMDFVERSION$", "1.31")
         .replace("DriverVer   =", "DriverVer   = 01/01/2026,1.0.0.0")
 }
 
 /// The image with its marking section renamed, to play the part of one that the WDK built.
-fn unmarked(image: &Path) -> Vec<u8> {
+pub fn unmarked(image: &Path) -> Vec<u8> {
     let mut bytes = fs::read(image).unwrap();
     let at = bytes.windows(8).position(|name| name == b".simonly");
     bytes[at.unwrap()..][..8].copy_from_slice(b".renamed");

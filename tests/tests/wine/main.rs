@@ -2,7 +2,9 @@
 
 #![cfg(target_os = "linux")]
 
+mod attach;
 mod device;
 mod install;
 mod machine;
+mod upgrade;
 mod verify;

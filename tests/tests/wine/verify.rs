@@ -58,6 +58,37 @@ fn arm_reboot_test_and_disarm() {
 }
 
 #[test]
+fn low_resources_restarts_the_device_while_allocations_fail() {
+    let machine = Machine::installed();
+    machine
+        .ctl("verify --low-resources")
+        .expect(0, "Restart Windows");
+    machine.shut_down();
+    machine.take_calls();
+    machine.ctl("verify --low-resources").expect(0, "Passed");
+    let calls = machine.take_calls();
+    assert!(
+        calls
+            .iter()
+            .filter(|call| call.contains("/restart-device"))
+            .count()
+            >= 30
+    );
+    let report = report(&machine);
+    for part in [
+        "the filter stayed out of the stack",
+        "the filter only passes through: there was no memory",
+        "the filter has its pool",
+        "> readaheadctl selftest --low-resources",
+        "stress passed",
+    ] {
+        assert!(report.contains(part), "{report}");
+    }
+    let log = fs::read_to_string(machine.file("bridge.log")).unwrap();
+    assert!(log.lines().all(|line| line.starts_with("clean ")), "{log}");
+}
+
+#[test]
 fn each_exit_code_of_verifier_is_understood() {
     let mut machine = Machine::installed();
     let pending = "verify --force-pending";
@@ -109,10 +140,9 @@ fn kmdf_only_reloads_the_drivers_and_reports_a_failing_test() {
         .ctl("verify --kmdf-only");
     in_use.expect(1, "stayed loaded");
 
-    let delete_filter = ["/delete-driver", "oem1.inf", "/uninstall"];
     machine
         .answer("")
-        .run("pnputil", &delete_filter)
+        .ctl(&format!("detach {DEVICE}"))
         .expect(0, "");
     machine.take_calls();
     machine

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::ptr::{null, null_mut};
 
 use anyhow::{Context, Result, ensure};
+use readahead_protocol::filter::SERVICE;
 use windows_registry::Key;
 use windows_sys::Win32::Devices::DeviceAndDriverInstallation::{
     INF_STYLE_WIN4, INFCONTEXT, SPINST_REGISTRY, SetupDiGetActualSectionToInstallW,
@@ -16,7 +17,17 @@ use crate::{check, wide};
 
 const TEXT: usize = 256;
 
-/// An INF with one model. It stays open until the process ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// A device's function driver.
+    Function,
+    /// An upper filter of the device that it lists.
+    Extension,
+    /// A service, for no device.
+    Primitive,
+}
+
+/// An INF with one model, or none. It stays open until the process ends.
 pub struct Inf {
     handle: *mut c_void,
     folder: PathBuf,
@@ -49,6 +60,10 @@ impl Inf {
         Ok(from_wide(&text))
     }
 
+    fn has_models(&self) -> bool {
+        self.field("Manufacturer", None, 1).is_ok()
+    }
+
     fn model(&self, index: u32) -> Result<String> {
         let models = self.field("Manufacturer", None, 1)?;
         let decoration = self.field("Manufacturer", None, 2)?;
@@ -61,7 +76,11 @@ impl Inf {
 
     /// The install section that SetupAPI picks for this machine, with `suffix`.
     fn section(&self, suffix: &str) -> Result<String> {
-        let (name, mut actual) = (wide(&self.model(1)?), [0; TEXT]);
+        let name = match self.has_models() {
+            true => self.model(1)?,
+            false => "DefaultInstall".into(),
+        };
+        let (name, mut actual) = (wide(&name), [0; TEXT]);
         let (name, into, room) = (name.as_ptr(), actual.as_mut_ptr(), TEXT as u32);
         // SAFETY: the name ends in a nul, and `into` has `room` units.
         let found = unsafe {
@@ -71,18 +90,23 @@ impl Inf {
         Ok(from_wide(&actual) + suffix)
     }
 
-    /// Whether the service is an upper filter. If not, it is the function driver.
-    pub fn is_filter(&self) -> Result<bool> {
+    pub fn role(&self) -> Result<Role> {
         let service = |index| self.field(&self.section(".Services")?, Some("AddService"), index);
+        if !self.has_models() {
+            let is_decorated = self.section("")?.len() > "DefaultInstall.NT".len();
+            ensure!(is_decorated, "DefaultInstall names no architecture");
+            ensure!(service(1)? == SERVICE, "the service is not the filter");
+            return Ok(Role::Primitive);
+        }
         if self.field("Version", Some("Class"), 1)? != "Extension" {
             ensure!(service(2)? == "0x2", "the INF has no function driver");
-            return Ok(false);
+            return Ok(Role::Function);
         }
         let filter = |index| self.field(&self.section(".Filters")?, Some("AddFilter"), index);
         ensure!(filter(1)? == service(1)?, "the filter is not the service");
         let position = self.field(&filter(3)?, Some("FilterPosition"), 1)?;
         ensure!(position == "Upper", "the filter's position is {position}");
-        Ok(true)
+        Ok(Role::Extension)
     }
 
     /// The service's image, which the install section must copy.

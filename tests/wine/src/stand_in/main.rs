@@ -2,9 +2,11 @@
 //!
 //! Each call is added to `C:\work\calls.log`. `ANSWERS` overrides how calls end: in
 //! `/add-driver=3010;/standard=1;/reset=hang`, each entry is a first argument and its exit code.
+//! With `wait`, the call goes ahead once `C:\work\go` exists.
 //! Like the real tools on a German machine, it prints German in the OEM code page.
 
 mod certificates;
+mod device;
 mod inf;
 mod pnputil;
 mod unelevated;
@@ -12,6 +14,8 @@ mod verifier;
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
+use std::path::Path;
+use std::time::Duration;
 use std::{env, process, thread};
 
 use anyhow::{Context, Result, bail};
@@ -44,6 +48,12 @@ fn main() -> Result<()> {
         Some("hang") => loop {
             thread::park();
         },
+        Some("wait") => {
+            while !Path::new(r"C:\work\go").exists() {
+                thread::sleep(Duration::from_millis(20));
+            }
+            None
+        }
         answer => answer.map(str::parse::<i32>).transpose()?,
     };
     if let Some(code) = forced.filter(|code| !SUCCESSES.contains(code)) {

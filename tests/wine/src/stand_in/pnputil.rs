@@ -2,22 +2,16 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::ptr::null;
 
 use anyhow::{Context, Result, bail};
-use windows_registry::{Key, LOCAL_MACHINE};
-use windows_sys::Win32::System::Services::{
-    ControlService, OpenSCManagerW, OpenServiceW, SC_MANAGER_CONNECT, SERVICE_ALL_ACCESS,
-    SERVICE_STATUS, StartServiceW,
-};
+use windows_registry::LOCAL_MACHINE;
 
-use crate::inf::Inf;
-use crate::{check, wide};
+use crate::device::{DEVICES, Device, FILTER_SERVICE};
+use crate::inf::{Inf, Role};
 
-const DEVICES: &str = r"SYSTEM\CurrentControlSet\Enum";
 const PUBLISHED: &str = r"C:\windows\inf";
-const STORE: &str = r"C:\work\store";
-const BRIDGE: &str = "bridge";
+/// Under the Windows folder.
+const STORE: &str = r"System32\DriverStore\FileRepository";
 const NO_MORE_ITEMS: i32 = 259;
 
 pub fn run(arguments: &[&str]) -> Result<i32> {
@@ -25,17 +19,17 @@ pub fn run(arguments: &[&str]) -> Result<i32> {
         ["/add-driver", inf, "/install"] => return add_driver(Path::new(inf)),
         ["/delete-driver", name, "/uninstall"] => delete_driver(name)?,
         ["/enum-devices", "/instanceid", id, "/drivers"] => {
-            device(id)?;
+            Device::open(id)?;
             println!("Instanz-ID: {id}");
         }
         [verb, id] => {
-            let device = device(id)?;
+            let device = Device::open(id)?;
             match verb {
-                "/disable-device" => stop(&device)?,
-                "/enable-device" => start(&device)?,
-                "/restart-device" => stop(&device).and_then(|()| start(&device))?,
+                "/disable-device" => device.stop()?,
+                "/enable-device" => device.start()?,
+                "/restart-device" => device.stop().and_then(|()| device.start())?,
                 "/remove-device" => {
-                    stop(&device)?;
+                    device.stop()?;
                     LOCAL_MACHINE.remove_tree(format!(r"{DEVICES}\{id}"))?;
                 }
                 _ => bail!("pnputil does not take {verb}"),
@@ -46,104 +40,77 @@ pub fn run(arguments: &[&str]) -> Result<i32> {
     Ok(0)
 }
 
+/// Where the package that is published under this name keeps its image, as a service gives it.
+fn image_path(published: &Path, inf: &Inf) -> Result<String> {
+    let name = |path: &Path| Some(path.file_name()?.to_string_lossy().into_owned());
+    let (folder, file) = name(published).zip(name(&inf.image()?)).context("names")?;
+    Ok(format!(r"\SystemRoot\{STORE}\{folder}\{file}"))
+}
+
+pub fn file(image_path: &str) -> PathBuf {
+    image_path.replace(r"\SystemRoot", r"C:\windows").into()
+}
+
 fn add_driver(path: &Path) -> Result<i32> {
     let (inf, text) = (Inf::open(path)?, fs::read(path)?);
     let published = (0..).map(|number| Path::new(PUBLISHED).join(format!("oem{number}.inf")));
     let is_free_or_same = |name: &PathBuf| fs::read(name).map_or(true, |old| old == text);
     let name = { published }.find(is_free_or_same).context("numbers")?;
     fs::write(&name, text)?;
-    let source = inf.image()?;
-    let folder = Path::new(STORE).join(name.file_name().unwrap_or_default());
-    let image = folder.join(source.file_name().unwrap_or_default());
-    fs::create_dir_all(folder)?;
-    fs::copy(source, &image)?;
+    let image = image_path(&name, &inf)?;
+    fs::create_dir_all(file(&image).with_file_name(""))?;
+    fs::copy(inf.image()?, file(&image))?;
 
-    let Some(device) = find_device(&inf.hardware_id()?)? else {
+    let create_service = || {
+        let service = LOCAL_MACHINE.create(FILTER_SERVICE)?;
+        service.set_expand_string("ImagePath", &image)
+    };
+    let role = inf.role()?;
+    if role == Role::Primitive {
+        create_service()?;
+        return Ok(0);
+    }
+    let Some(device) = Device::find(&inf.hardware_id()?)? else {
         return Ok(NO_MORE_ITEMS);
     };
-    let settings = device.create("Device Parameters")?;
-    let (role, image) = (role(&inf)?, image.to_string_lossy());
-    let lacks_base = inf.is_filter()? && settings.get_string("BridgeFunction").is_err();
-    if lacks_base || settings.get_string(role).is_ok_and(|old| old == image) {
+    let function = device.function();
+    let is_improvement = match role {
+        Role::Extension => function.is_some(),
+        _ => function != Some(file(&image)),
+    };
+    if !is_improvement {
         return Ok(NO_MORE_ITEMS);
     }
-    stop(&device)?;
-    inf.write_settings(&settings)?;
-    settings.set_string(role, image)?;
-    start(&device)?;
+    device.stop()?;
+    inf.write_settings(&device.settings()?)?;
+    if role == Role::Extension {
+        create_service()?;
+        device.set_extended(true)?;
+    } else {
+        device.set_function(Some(&file(&image)))?;
+    }
+    device.start()?;
     Ok(0)
 }
 
 fn delete_driver(name: &str) -> Result<()> {
     let path = Path::new(PUBLISHED).join(name);
     let inf = Inf::open(&path)?;
-    if let Some(device) = find_device(&inf.hardware_id()?)? {
-        stop(&device)?;
-        // An older version of the package may have lost its place already.
-        let _ = device
-            .create("Device Parameters")?
-            .remove_value(role(&inf)?);
-        if inf.is_filter()? {
-            start(&device)?;
+    let (image, role) = (image_path(&path, &inf)?, inf.role()?);
+    if role != Role::Primitive
+        && let Some(device) = Device::find(&inf.hardware_id()?)?
+    {
+        device.stop()?;
+        match role {
+            Role::Extension => device.set_extended(false).and_then(|()| device.start())?,
+            _ => device.set_function(None)?,
         }
     }
+    // A newer version of the package may have taken the service over.
+    let service = LOCAL_MACHINE.open(FILTER_SERVICE);
+    if service.and_then(|key| key.get_string("ImagePath")) == Ok(image.clone()) {
+        LOCAL_MACHINE.remove_tree(FILTER_SERVICE)?;
+    }
+    fs::remove_file(file(&image))?;
     Ok(fs::remove_file(path)?)
-}
-
-/// The value in which the bridge looks for this package's image.
-fn role(inf: &Inf) -> Result<&'static str> {
-    Ok(match inf.is_filter()? {
-        true => "BridgeFilter",
-        false => "BridgeFunction",
-    })
-}
-
-fn device(id: &str) -> Result<Key> {
-    let mut options = LOCAL_MACHINE.options();
-    let key = options.read().write().open(format!(r"{DEVICES}\{id}"));
-    key.with_context(|| format!("there is no device {id}"))
-}
-
-fn find_device(hardware_id: &str) -> Result<Option<Key>> {
-    let root = device("ROOT")?;
-    for name in root.keys()? {
-        for instance in root.open(&name)?.keys()? {
-            let device = device(&format!(r"ROOT\{name}\{instance}"))?;
-            let ids = device.get_multi_string("HardwareID").unwrap_or_default();
-            if ids.iter().any(|id| id.eq_ignore_ascii_case(hardware_id)) {
-                return Ok(Some(device));
-            }
-        }
-    }
-    Ok(None)
-}
-
-fn start(device: &Key) -> Result<()> {
-    device.set_string("Service", BRIDGE)?;
-    enumerate()
-}
-
-fn stop(device: &Key) -> Result<()> {
-    match device.remove_value("Service") {
-        Ok(()) => enumerate(),
-        Err(_) => Ok(()),
-    }
-}
-
-/// Has Wine start the root devices that name the bridge as their service, and remove the others.
-fn enumerate() -> Result<()> {
-    const REENUMERATE_ROOT_DEVICES: u32 = 128;
-    let name = wide(BRIDGE);
-    // SAFETY: the name ends in a nul, and each call fails if it is given a null handle.
-    let done = unsafe {
-        let manager = OpenSCManagerW(null(), null(), SC_MANAGER_CONNECT);
-        let service = OpenServiceW(manager, name.as_ptr(), SERVICE_ALL_ACCESS);
-        StartServiceW(service, 0, null()) != 0
-            || ControlService(
-                service,
-                REENUMERATE_ROOT_DEVICES,
-                &mut SERVICE_STATUS::default(),
-            ) != 0
-    };
-    check(done, "reaching the bridge")
 }
