@@ -5,11 +5,9 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use kmdf_sim::{Config, Image, IoType, Irp, Major, Schedule, StackConfig, Status};
+use kmdf_sim::{Config, Image, Irp, Major, Schedule, StackConfig, Status};
 use no_wdk::{Builder, Model};
-use readahead_tests::{test_driver, workspace};
-
-use crate::rig::Lower;
+use readahead_tests::{Lower, kept_files, test_driver, workspace};
 
 fn assert_acknowledges(driver: &Path) {
     let image = Image::open(driver).unwrap();
@@ -20,8 +18,7 @@ fn assert_acknowledges(driver: &Path) {
     };
     kmdf_sim::run(config, |sim| {
         let (driver, lower) = (sim.load(&image).unwrap(), Lower::default());
-        let stack =
-            sim.add_stack(StackConfig::new(&[driver]).bottom(lower.bottom(IoType::Buffered)));
+        let stack = sim.add_stack(StackConfig::new(&[driver]).bottom(lower.bottom()));
         assert_eq!(stack.start(), Status::SUCCESS);
         let allocations = driver.stats().allocations.total();
         let mut reads = lower.take_all();
@@ -61,7 +58,7 @@ fn the_example_streams_reads_and_acknowledges_them_from_its_pool() {
 /// Commits the work tree to a repository of its own, and returns its URL. The same files give the
 /// same URL and commit, so that cargo's cache does not grow with each run.
 fn publish_work_tree() -> String {
-    let repository = Path::new(env!("CARGO_TARGET_TMPDIR")).join("readahead.git");
+    let repository = kept_files().join("readahead.git");
     if repository.exists() {
         fs::remove_dir_all(&repository).unwrap();
     }
@@ -117,7 +114,7 @@ fn a_crate_outside_the_repository_depends_on_the_pool_by_git_url() {
         [workspace.metadata.wdk.driver-model]
         driver-type = "KMDF"
         kmdf-version-major = 1
-        target-kmdf-version-minor = 33
+        target-kmdf-version-minor = 31
         "#
     );
     fs::write(&manifest, text).unwrap();

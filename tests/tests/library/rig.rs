@@ -1,55 +1,16 @@
 //! The driver, on a device that a test plays by hand.
 
-use std::cell::RefCell;
-use std::collections::VecDeque;
-use std::rc::Rc;
 use std::sync::LazyLock;
 
 use kmdf_sim::{
-    Bottom, Config, Driver, File, Image, IoType, Irp, Major, Schedule, Sim, Stack, StackConfig,
-    Status,
+    Bottom, Config, Driver, File, Image, IoType, Schedule, Sim, Stack, StackConfig, Status,
 };
+use readahead_tests::Lower;
 
 use crate::commands::{Command, JOURNAL_SIZE, Note, REMOTE_NAME, setting};
 
 static IMAGE: LazyLock<Image> =
     LazyLock::new(|| Image::open(readahead_tests::test_driver("library")).unwrap());
-
-/// A device that keeps each transfer, cancellably, until the test takes it.
-#[derive(Clone, Default)]
-pub struct Lower(Rc<RefCell<VecDeque<Irp>>>);
-
-impl Lower {
-    pub fn bottom(&self, io: IoType) -> Bottom {
-        let arrived = self.0.clone();
-        let handler = move |irp: Irp| match irp.major() {
-            Major::Create | Major::Cleanup | Major::Close => _ = irp.complete(Status::SUCCESS, &[]),
-            _ => {
-                arrived.borrow_mut().push_back(irp.clone());
-                irp.cancellable();
-            }
-        };
-        Bottom {
-            io,
-            ..Bottom::new(handler)
-        }
-    }
-
-    /// What has arrived since the last call, and is still pending.
-    pub fn take_all(&self) -> Vec<Irp> {
-        (self.0.take().into_iter())
-            .filter(|irp| !irp.is_completed())
-            .collect()
-    }
-
-    /// The same, which must be exactly one.
-    #[track_caller]
-    pub fn take(&self) -> Irp {
-        let mut pending = self.take_all();
-        assert_eq!(pending.len(), 1);
-        pending.remove(0)
-    }
-}
 
 /// One entry of the driver's journal.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -123,12 +84,12 @@ impl Setup {
             if self.remote {
                 let named = Bottom {
                     name: Some(REMOTE_NAME.into()),
-                    ..lower.bottom(self.io)
+                    ..lower.bottom_with(self.io)
                 };
                 let remote = sim.add_stack(StackConfig::new(&[]).bottom(named));
                 assert_eq!(remote.start(), Status::SUCCESS);
             } else {
-                stack = stack.bottom(lower.bottom(self.io));
+                stack = stack.bottom(lower.bottom_with(self.io));
             }
             let stack = sim.add_stack(stack);
             assert!(stack.has_device(driver), "{:?}", stack.add_statuses());
