@@ -13,7 +13,7 @@ use alloc::boxed::Box;
 
 use kmdf::request::{Created, OnCompletion, Operation};
 use kmdf::{DeviceEvents, DeviceInit, Driver, File, Millis, Passive, Result};
-use request_pool::{Config, Consumer, Outcome, Pool, Served, Spent, Stream};
+use request_pool::{Completed, Config, Consumer, Outcome, Pool, Served, Stream};
 use wdk_sys::{NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT};
 
 const RECEIVE: Operation = Operation::Read { length: 512 };
@@ -102,7 +102,7 @@ impl<'d> Consumer<'d> for Receiver {
 struct Acknowledged;
 
 impl<'d> OnCompletion<'d, Link<'d>, Created> for Acknowledged {
-    fn completed(link: &Link<'d>, write: Spent<'d>) {
+    fn completed(link: &Link<'d>, write: Completed<'d>) {
         link.writes.give_back(write);
     }
 }

@@ -108,11 +108,25 @@ impl Example {
             };
             injected += faulty.run(stats_after).faults_injected;
         }
-        assert!(injected > clean.fallible_calls, "{injected}");
+        assert!(injected > clean.allocation_attempts, "{injected}");
     }
 }
 
 impl Rig {
+    /// A stream takes a refused send in its turn, so it is whole again only after a lap.
+    pub fn assert_reads_recover(&self) {
+        let lap = || {
+            for _ in 0..4 {
+                self.sim.sleep(500 * MS);
+                self.lower.give(b"data");
+            }
+        };
+        lap();
+        self.driver.inject(Faults::None);
+        lap();
+        assert_eq!(self.lower.reads().len(), 4);
+    }
+
     /// Has the device answer each read in a way that the seed picks: inside the send or from a DPC,
     /// with data, none or an error, and with or without a cancel routine.
     pub fn answer_reads_at_random(&self, data: &'static [u8]) {
