@@ -114,16 +114,19 @@ impl Generator {
     }
 
     fn quirks(&mut self) -> Quirks {
+        let is_passed_through = self.one_in(50);
         Quirks {
             // The sample's own sizes, for a large machine, a medium one and a small one.
             ring: self.pick(&[4096, 4096, 1024, 128]),
             ignores_resize: self.one_in(10),
-            first_byte: match self.one_in(50) {
+            first_byte: match is_passed_through {
                 true => FirstByte::Refused,
                 false => FirstByte::Awaited,
             },
             order: self.pick(&[Order::EventFirst, Order::ReadFirst]),
             signals_once: self.one_in(2),
+            says_cancelled: is_passed_through || self.one_in(2),
+            ..Quirks::default()
         }
     }
 

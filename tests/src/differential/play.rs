@@ -48,7 +48,11 @@ pub fn play(program: &Program, side: Side, prepare: impl FnOnce(Sim)) -> Transcr
     let settings = (side == Side::Filtered).then_some(&program.settings[..]);
     // It is kept outside the run, so that one that crashes or hangs still leaves its calls.
     let transcript = Rc::new(RefCell::new(Transcript::default()));
-    let port = |sim| Port::new(sim, program.quirks);
+    // The sample reports success for a request that is cancelled before its turn. The filter must
+    // cope with that from below, and does not pass the slip on: it is held to `STATUS_CANCELLED`.
+    let mut quirks = program.quirks;
+    quirks.says_cancelled |= side != Side::Filtered;
+    let port = |sim| Port::new(sim, quirks);
     let outcome = conditions.run(settings, port, |bench, port| {
         prepare(bench.sim);
         for (at, arrival) in &program.line {

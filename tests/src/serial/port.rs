@@ -4,6 +4,7 @@
 //! completions that it causes follow in order, at `DISPATCH_LEVEL`.
 
 mod controls;
+mod line;
 mod state;
 
 use std::cell::RefCell;
@@ -14,10 +15,12 @@ use kmdf_sim::{Bottom, Irp, Major, PnpEvent, Sim, Stack, Status};
 
 use self::state::{Act, State};
 use super::Device;
-use super::codes::FILE_DEVICE_SERIAL_PORT;
+use super::codes::{FILE_DEVICE_SERIAL_PORT, word};
 use crate::rig::ms;
 
 const DISPATCH_LEVEL: u8 = 2;
+/// The offset of `IoStatus` in an IRP.
+const IO_STATUS: u64 = 0x30;
 
 /// Where a port may differ from the sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +36,12 @@ pub struct Quirks {
     /// Bytes that arrive together are one event, as a USB packet's may be. The sample signals each:
     /// the first ends a wait, and the rest end the next one at once.
     pub signals_once: bool,
+    /// A request that is cancelled before its turn ends with `STATUS_CANCELLED`. The sample ends it
+    /// with the status that it came with, which for a program's request is success.
+    pub says_cancelled: bool,
+    /// Unplugging ends the current read and the wait. The sample keeps both for ever, and no longer
+    /// lets them be cancelled.
+    pub lets_go_when_unplugged: bool,
 }
 
 impl Default for Quirks {
@@ -43,6 +52,8 @@ impl Default for Quirks {
             first_byte: FirstByte::Awaited,
             order: Order::EventFirst,
             signals_once: false,
+            says_cancelled: false,
+            lets_go_when_unplugged: false,
         }
     }
 }
@@ -218,6 +229,11 @@ impl Port {
                     if !irp.complete(status, &bytes) {
                         self.state.borrow_mut().raced.push((irp, status, bytes));
                     }
+                }
+                Some(Act::EndAsItCame(irp)) => {
+                    let status = self.sim.read_memory(irp.address() + IO_STATUS, 4);
+                    let end = Act::End(irp, Status(word(&status, 0)), Vec::new());
+                    self.state.borrow_mut().acts.push_front(end);
                 }
                 Some(Act::Timer(delay, timer)) => {
                     let port = self.clone();

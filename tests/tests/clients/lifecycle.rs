@@ -122,7 +122,11 @@ fn a_cancel_that_races_a_byte_neither_repeats_nor_reorders() {
 
 #[test]
 fn unplugging_ends_every_call_with_an_error() {
-    serial(|com| {
+    let quirks = Quirks {
+        lets_go_when_unplugged: true,
+        ..Quirks::default()
+    };
+    serial_on(quirks, &[], |com| {
         com.set_mask(EV_RXCHAR);
         let pending = [com.begin_read(10), com.begin_read(10), com.begin_wait()];
         com.bench.sleep(10);
@@ -147,4 +151,17 @@ fn a_polling_client_learns_of_the_unplugging() {
         [com.read(100), com.read(100)]
     })
     .still(|[first, next]| (first.status.is_error() || first.is(OK, 0)) && next.status.is_error());
+}
+
+/// The sample never ends the read that it has when it is unplugged, and a close waits for that.
+#[test]
+fn an_idle_client_can_close_an_unplugged_port() {
+    serial(|com| {
+        com.bench.sleep(10);
+        com.bench.stack.surprise_remove();
+        com.file.close();
+        com.bench.sleep(1);
+        com.file.is_closed()
+    })
+    .still(|is_closed| *is_closed);
 }

@@ -13,20 +13,28 @@ fn rxabort_keeps_the_data() {
     .still(|(purge, count, read)| purge.is(b"", 0) && *count == 3 && read.is(b"abcd", 1));
 }
 
-/// The bytes that a read already had go with it, as when it is cancelled.
+/// The bytes that a read already had go with it, as when it is cancelled. The sample reports success
+/// for the read that had yet to get its turn.
 #[test]
 fn rxabort_ends_every_waiting_read() {
-    serial(|com| {
-        let reads = [com.begin_read(10), com.begin_read(10)];
-        receive(com, b"old");
-        com.purge(RXABORT);
-        com.port.send(1, b"new", 3);
-        (reads.map(|read| com.finish(&read)), com.read(3))
-    })
-    .still(|(reads, next)| {
-        let is_cancelled = |got: &Got| got.ended(Status::CANCELLED, b"") && got.took == 0;
-        reads.iter().all(is_cancelled) && next.is(b"new", 1)
-    });
+    for says_cancelled in [true, false] {
+        let quirks = Quirks {
+            says_cancelled,
+            ..Quirks::default()
+        };
+        serial_on(quirks, &[], |com| {
+            let reads = [com.begin_read(10), com.begin_read(10)];
+            receive(com, b"old");
+            com.purge(RXABORT);
+            com.port.send(1, b"new", 3);
+            (reads.map(|read| com.finish(&read)), com.read(3))
+        })
+        .still(|([current, queued], next)| {
+            let is_cancelled = |got: &Got| got.ended(Status::CANCELLED, b"") && got.took == 0;
+            let is_over = is_cancelled(queued) || !says_cancelled && queued.is(b"", 0);
+            is_cancelled(current) && is_over && next.is(b"new", 1)
+        });
+    }
 }
 
 /// With the small buffer, old bytes are in the filter, in the pool's reads and in the port.
@@ -86,14 +94,14 @@ fn a_purge_that_the_port_refuses_changes_nothing() {
     .still(|(statuses, read)| *statuses == [Status::DEVICE_BUSY; 2] && read.is(b"abcd", 1));
 }
 
-/// The port cancels the pool's reads as well, which is no fault and no reason to stop.
+/// The port cancels the pool's reads as well, which is no fault and no reason to wait.
 #[test]
 fn the_filter_reads_ahead_again_after_many_purges() {
     serial(|com| {
         for _ in 0..100 {
             com.purge(PURGE_ALL);
         }
-        com.port.send(1, pattern(0, 20_000), BAUD_3M);
+        com.port.send(1, pattern(0, 20_000), BAUD_15M);
         com.bench.sleep(200);
         com.in_queue()
     })

@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use kmdf_sim::{Irp, Major, Status};
 
-use super::{FirstByte, Order, PortLog, Quirks};
+use super::{FirstByte, PortLog, Quirks};
 use crate::rig::ms;
 use crate::serial::codes::*;
 
 /// Something to do once the state is no longer borrowed.
 pub enum Act {
     End(Irp, Status, Vec<u8>),
+    /// Ends a request with no bytes, and the status that is in its IRP.
+    EndAsItCame(Irp),
     /// A kernel timer, which waits for the clock's tick.
     Timer(Duration, Timer),
     /// The hardware's doing, at an exact time.
@@ -26,15 +28,15 @@ pub struct Timer {
 }
 
 /// The read that the port is filling. The others wait their turn, and their timers do not run.
-struct Current {
+pub struct Current {
     irp: Irp,
     wanted: usize,
-    bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
     interval: Option<Duration>,
 }
 
 impl Current {
-    fn has_room(&self) -> bool {
+    pub fn has_room(&self) -> bool {
         self.bytes.len() < self.wanted
     }
 }
@@ -52,16 +54,18 @@ pub struct Handflow {
 pub struct State {
     pub quirks: Quirks,
     pub log: PortLog,
-    is_open: bool,
-    is_gone: bool,
+    pub is_open: bool,
+    pub is_gone: bool,
     /// While it sleeps, the requests that wait in its power-managed queue.
-    parked: Option<Vec<Irp>>,
+    pub parked: Option<Vec<Irp>>,
+    /// The current read and the wait have no cancel routine while it is out of D0.
+    cancels_at_wake: Vec<Irp>,
 
     pub ring: VecDeque<u8>,
     pub ring_size: usize,
     /// Reads, and requests for a larger ring, which wait their turn with them.
     pub queue: VecDeque<Irp>,
-    current: Option<Current>,
+    pub current: Option<Current>,
 
     /// The read interval, multiplier and constant, then the write multiplier and constant.
     pub timeouts: [u32; 5],
@@ -74,8 +78,8 @@ pub struct State {
     pub purge_refusal: Option<Status>,
 
     /// What the far end holds back while RTS is low.
-    unsent: VecDeque<u8>,
-    is_rts_low: bool,
+    pub unsent: VecDeque<u8>,
+    pub is_rts_low: bool,
     /// The far end answers each write after this long, with these bytes.
     pub reply: Option<(Duration, Vec<u8>)>,
 
@@ -117,7 +121,11 @@ impl State {
     }
 
     pub fn power_up(&mut self) {
-        for irp in self.parked.take().unwrap_or_default() {
+        let parked = self.parked.take().unwrap_or_default();
+        for irp in take(&mut self.cancels_at_wake) {
+            self.cancel(irp);
+        }
+        for irp in parked {
             self.dispatch(irp);
             self.start_reads();
         }
@@ -126,10 +134,13 @@ impl State {
     pub fn unplug(&mut self) {
         self.is_gone = true;
         self.power_up();
-        self.end_current(Status::DEVICE_REMOVED);
-        for irp in take(&mut self.queue).into_iter().chain(self.waiter.take()) {
-            self.fail(irp, Status::DEVICE_REMOVED);
+        if self.quirks.lets_go_when_unplugged {
+            self.end_current(Status::DEVICE_REMOVED);
+            for irp in take(&mut self.queue).into_iter().chain(self.waiter.take()) {
+                self.fail(irp, Status::DEVICE_REMOVED);
+            }
         }
+        self.cancel_queued();
     }
 
     pub fn end(&mut self, irp: Irp, status: Status, bytes: Vec<u8>) {
@@ -140,7 +151,7 @@ impl State {
         self.end(irp, status, Vec::new());
     }
 
-    fn later(&mut self, delay: Duration, change: impl FnOnce(&mut Self) + 'static) {
+    pub fn later(&mut self, delay: Duration, change: impl FnOnce(&mut Self) + 'static) {
         self.acts.push_back(Act::Later(delay, Box::new(change)));
     }
 
@@ -151,7 +162,7 @@ impl State {
             (Major::Read | Major::Write, _) if irp.length() == 0 => {
                 self.end(irp, Status::SUCCESS, Vec::new());
             }
-            _ if self.is_gone => self.fail(irp, Status::DEVICE_REMOVED),
+            _ if self.is_gone => self.fail(irp, Status::INVALID_DEVICE_STATE),
             (_, Some(parked)) => parked.push(irp),
             _ if !self.is_open => self.fail(irp, Status::INVALID_DEVICE_REQUEST),
             _ if is_in_error && irp.control_code() != GET_COMMSTATUS => {
@@ -239,7 +250,7 @@ impl State {
     }
 
     /// The interval counts from the last byte exactly. The sample polls for it, and is later.
-    fn time_interval(&mut self) {
+    pub fn time_interval(&mut self) {
         if let Some(current) = self.current.as_ref().filter(|it| !it.bytes.is_empty())
             && let Some(interval) = current.interval
         {
@@ -267,14 +278,21 @@ impl State {
         }
     }
 
-    fn take_full(&mut self) -> Option<Act> {
+    pub fn take_full(&mut self) -> Option<Act> {
         let Current { irp, bytes, .. } = self.current.take()?;
         Some(Act::End(irp, Status::SUCCESS, bytes))
     }
 
+    fn end_before_its_turn(&mut self, irp: Irp) {
+        match self.quirks.says_cancelled {
+            true => self.fail(irp, Status::CANCELLED),
+            false => self.acts.push_back(Act::EndAsItCame(irp)),
+        }
+    }
+
     pub fn cancel_queued(&mut self) {
         for irp in take(&mut self.queue) {
-            self.fail(irp, Status::CANCELLED);
+            self.end_before_its_turn(irp);
         }
     }
 
@@ -284,12 +302,16 @@ impl State {
     }
 
     pub fn cancel(&mut self, irp: Irp) {
+        let is_current = self.current.as_ref().is_some_and(|read| read.irp == irp);
+        let is_stopped = self.is_gone || self.parked.is_some();
         let parked = self.parked.as_mut();
-        if self.current.as_ref().is_some_and(|read| read.irp == irp) {
+        if is_stopped && (is_current || self.waiter.as_ref() == Some(&irp)) {
+            self.cancels_at_wake.push(irp);
+        } else if is_current {
             self.end_current(Status::CANCELLED);
         } else if let Some(at) = self.queue.iter().position(|queued| *queued == irp) {
             self.queue.remove(at);
-            self.fail(irp, Status::CANCELLED);
+            self.end_before_its_turn(irp);
         } else if let Some(parked) = parked.filter(|parked| parked.contains(&irp)) {
             parked.retain(|other| *other != irp);
             self.fail(irp, Status::CANCELLED);
@@ -298,88 +320,6 @@ impl State {
         } else if let Some(at) = self.raced.iter().position(|raced| raced.0 == irp) {
             let (irp, status, bytes) = self.raced.remove(at);
             self.end(irp, status, bytes);
-        }
-    }
-
-    fn is_listening(&self) -> bool {
-        self.is_open && !self.is_gone && self.parked.is_none()
-    }
-
-    /// One interrupt. Bytes go straight into the current read, and only the rest to the ring.
-    pub fn receive(&mut self, bytes: &[u8]) {
-        if !self.is_listening() {
-            return;
-        }
-        let count = |state: &Self| state.current.as_ref().map(|read| read.bytes.len());
-        let (count_before, lost_before, first_act) = (count(self), self.log.lost, self.acts.len());
-        self.unsent.extend(bytes);
-        while !self.is_rts_low
-            && let Some(byte) = self.unsent.pop_front()
-        {
-            let is_flag = byte == self.chars[EVENT_CHAR];
-            self.events |= self.mask & (EV_RXCHAR | if is_flag { EV_RXFLAG } else { 0 });
-            if !self.quirks.signals_once {
-                self.signal(0);
-            }
-            self.put(byte);
-        }
-        self.signal(0);
-        if count(self) != count_before {
-            self.after_filling(first_act);
-        }
-        if self.log.lost != lost_before {
-            self.error(ERROR_QUEUEOVERRUN);
-        }
-    }
-
-    fn put(&mut self, byte: u8) {
-        if let Some(read) = self.current.as_mut().filter(|read| read.has_room()) {
-            read.bytes.push(byte);
-        } else if self.ring.len() < self.ring_size {
-            self.ring.push_back(byte);
-            self.is_rts_low = self.handflow.flow & RTS_MASK == RTS_HANDSHAKE
-                && self.ring.len() + self.handflow.xoff_limit >= self.ring_size;
-        } else {
-            self.log.lost += 1;
-        }
-    }
-
-    fn after_filling(&mut self, first_act: usize) {
-        if self.current.as_ref().is_some_and(Current::has_room) {
-            return self.time_interval();
-        }
-        let at = match self.quirks.order {
-            Order::EventFirst => self.acts.len(),
-            Order::ReadFirst => first_act,
-            Order::ReadLate(lag) => {
-                return self.later(lag, |state| {
-                    let end = state.take_full();
-                    state.acts.extend(end);
-                });
-            }
-        };
-        if let Some(end) = self.take_full() {
-            self.acts.insert(at, end);
-        }
-    }
-
-    pub fn line_error(&mut self) {
-        if self.is_listening() {
-            self.error(ERROR_FRAMING);
-            self.signal(EV_ERR);
-        }
-    }
-
-    pub fn toggle_cts(&mut self) {
-        if self.is_listening() {
-            self.signal(EV_CTS);
-        }
-    }
-
-    fn error(&mut self, error: u32) {
-        self.errors |= error;
-        if self.handflow.control & ERROR_ABORT != 0 {
-            self.abort_reads();
         }
     }
 
