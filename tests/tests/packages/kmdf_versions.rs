@@ -70,3 +70,24 @@ fn a_driver_that_targets_1_33_builds_on_our_crates_and_streams() {
     })
     .expect_clean();
 }
+
+/// The real wdk-build refuses a dependency graph with two driver models. The stand-in does not look.
+#[test]
+fn no_library_names_a_version_and_every_driver_names_the_same() {
+    let metadata = cargo_metadata::MetadataCommand::new()
+        .manifest_path(workspace().join("Cargo.toml"))
+        .no_deps()
+        .exec()
+        .unwrap();
+    let ours = &metadata.workspace_metadata["wdk"]["driver-model"];
+    assert_eq!(ours["target-kmdf-version-minor"], 31);
+    for package in &metadata.packages {
+        let its = &package.metadata["wdk"]["driver-model"];
+        let is_driver = package.targets.iter().any(|target| target.is_cdylib());
+        assert!(
+            its.is_null() || (is_driver && its == ours),
+            "{}",
+            package.name
+        );
+    }
+}
