@@ -147,3 +147,21 @@ fn a_create_that_is_sent_and_forgotten_is_caught() {
         "is a create",
     );
 }
+
+#[test]
+fn a_safe_reference_holds_the_close_off_and_fails_once_that_has_begun() {
+    assert_clean(&with_probe(FILES, as_it_is, |puppet| {
+        let probe = puppet.probe;
+        puppet.start();
+        let file = puppet.stack.open().unwrap();
+        let reference = move || probe.wdf("ObReferenceObjectSafe", &[file.address()]) as u8;
+        assert_eq!(reference(), 1);
+        file.close();
+        assert!(!file.is_closed());
+        probe.on("file cleanup", move |_| assert_eq!(reference(), 0));
+        probe.log();
+        probe.wdf("ObfDereferenceObject", &[file.address()]);
+        assert_eq!(probe.log(), "file cleanup, file destroy");
+        assert!(file.is_closed());
+    }));
+}

@@ -103,6 +103,26 @@ fn completion_with_status_pending() {
 }
 
 #[test]
+fn a_second_send_that_is_forgotten_and_not_formatted_again() {
+    const SEND_AND_FORGET: u64 = 8;
+    let report = with_probe(NO_FILES, as_it_is, |puppet| {
+        let (probe, target) = (puppet.probe, puppet.probe.target.get());
+        (probe.create("queue", "create_queue", &[puppet.device()])).unwrap();
+        probe.on("Read", move |[request, _]| {
+            probe.wdf("WdfRequestFormatRequestUsingCurrentType", &[request]);
+            probe.call("set_routine", &[request]);
+            probe.call("send", &[request, target, 0, 0]);
+        });
+        probe.on("routine", move |[request, _]| {
+            probe.call("send", &[request, target, SEND_AND_FORGET, 0]);
+        });
+        puppet.stack.submit(Request::read(4));
+        puppet.arrivals()[0].complete(Status::SUCCESS, &[]);
+    });
+    assert_caught(&report, Rule::SendWithoutFormat, "WdfRequestSend", "wiped");
+}
+
+#[test]
 fn driver_entry_without_driver_create() {
     let outcome = kmdf_sim::run(Config::default(), |sim| {
         sim.load_with(&WRONG, |driver| {

@@ -108,11 +108,14 @@ impl OpenFile {
 
 /// The object manager's calls. Device objects last as long as the machine, so only files count.
 pub fn register(table: &mut Table) {
-    table.add("ObfReferenceObject", DISPATCH, |object: u64| {
-        if let Some(file) = file_at(object) {
-            file.references.add(1);
-            file.driver_references.add(1);
+    table.add("ObfReferenceObject", DISPATCH, reference);
+    table.add("ObReferenceObjectSafe", DISPATCH, |object: u64| {
+        let is_closing = (machine().handles.live_files)
+            .any(|file| file.object.0 == object && file.references.is_zero());
+        if !is_closing {
+            reference(object);
         }
+        !is_closing
     });
     for (name, defer_close) in [
         ("ObfDereferenceObject", false),
@@ -132,6 +135,13 @@ pub fn register(table: &mut Table) {
             }
             None => {}
         });
+    }
+}
+
+fn reference(object: u64) {
+    if let Some(file) = file_at(object) {
+        file.references.add(1);
+        file.driver_references.add(1);
     }
 }
 

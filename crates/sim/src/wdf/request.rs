@@ -224,6 +224,7 @@ impl Request {
         self.delivery.cancelable.set(Cancelable::No);
         self.delivery.send_failed.set(false);
         self.send.forget_format();
+        self.send.next_location_is_copied.set(false);
         self.history.clear();
         self.note(if self.is_delivered() {
             "arrived"

@@ -348,6 +348,10 @@ fn send_and_forget(request: &Rc<Request>, target: &Target) -> NtResult {
     let irp = request.irp.get();
     if !request.send.next_location_is_copied.take() {
         irp.pop_location();
+    } else if !request.send.is_formatted.get() {
+        let what = "was formatted for an earlier send, so it goes down with the stack location \
+                    that its completion wiped";
+        request.finding(Rule::SendWithoutFormat, what).report();
     }
     request.note("sent and forgotten");
     request.leave_driver();

@@ -32,6 +32,8 @@ pass_on! {
     IoDeleteSymbolicLink(link);
     IofCallDriver(device, irp);
     KeDelayExecutionThread(mode, alertable, interval);
+    ObReferenceObjectSafe(object);
+    ObfDereferenceObject(object);
     ObfReferenceObject(object);
     RtlCopyUnicodeString(to, from);
     RtlDeleteRegistryValue(root, path, name);
