@@ -2,12 +2,12 @@
 
 use core::mem;
 
-use crate::controls::Control;
 use crate::events::Events;
+use crate::newcomers::Admission;
 use crate::reads::Reads;
 use crate::session::Session;
 use crate::sync::Sync;
-use crate::{Answer, Call, Host, Message, Micros, Slot};
+use crate::{Answer, Call, Host, Message, Micros, Slot, Status};
 
 /// Whose call is in [`Slot::Prompt`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +37,7 @@ pub struct Contract {
     pub(crate) owes_timeouts: bool,
     pub(crate) aborts_on_error: bool,
     pub(crate) reads: Reads,
-    pub(crate) control: Option<Control>,
+    pub(crate) admission: Option<Admission>,
     pub(crate) events: Events,
     pub(crate) sync: Sync,
     pub(crate) prompt: Option<Asker>,
@@ -53,10 +53,9 @@ impl Contract {
         if self.session != Session::Open {
             return self.step_session(host);
         }
-        // Reads come first, so that each starts under the time-outs in force when it was issued.
         // A sync comes last, so that one serves all who are asking.
         let stepped = self.step_reads(host)
-            || self.step_control(host)
+            || self.step_newcomers(host)
             || self.step_events(host)
             || self.step_sync(host);
         if !stepped {
@@ -88,7 +87,7 @@ impl Contract {
     /// The client may have cancelled a request that the host was holding.
     pub fn cancelled(&mut self, host: &mut impl Host) {
         self.notice_cancelled_read(host);
-        self.notice_cancelled_control(host);
+        self.notice_cancelled_newcomer(host);
         self.events.is_client_waiting &= host.has_wait();
     }
 
@@ -113,13 +112,24 @@ impl Contract {
         is_free
     }
 
-    /// A device that is asleep or stopped is read only for a client that would have read it.
+    /// Lets the pool read, or takes its reads back. They hold no bytes, so that loses nothing.
+    ///
+    /// A port that is stopping is read only for a client that would be reading it. Microsoft's
+    /// sample never ends the read that it has when it is unplugged, and then cannot be closed.
     pub(crate) fn update_gate(&mut self, host: &mut impl Host) {
         let is_needed = self.reads.is_reading() || self.sync.expects_bytes();
+        let is_in_error = self.aborts_on_error && self.sync.failure == Some(Status::CANCELLED);
         let is_held = self.reads.is_resizing() || self.is_purging();
-        let open = self.session == Session::Open && !is_held && (is_needed || host.is_powered());
-        if mem::replace(&mut self.is_gate_open, open) != open {
-            host.set_gate(open);
+        let is_useful = is_needed || host.is_powered() && !is_in_error;
+        let open = self.session == Session::Open && is_useful && !is_held;
+        if mem::replace(&mut self.is_gate_open, open) == open {
+            return;
+        }
+        if open {
+            host.start_pool();
+        } else {
+            self.reads.excuse_pool(host);
+            host.stop_pool();
         }
     }
 

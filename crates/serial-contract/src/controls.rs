@@ -1,120 +1,42 @@
-//! The client's control requests, one at a time. None takes effect unless the port agrees.
+//! What each control request does. None takes effect unless the port agrees.
 
 use crate::contract::{Asker, Resizer};
-use crate::reads::Place;
-use crate::sync::Ticket;
+use crate::newcomers::Admission;
 use crate::wire::{ERROR_ABORT, ERRORS_WORD, IN_QUEUE_WORD, PURGE_RXABORT, PURGE_RXCLEAR};
 use crate::{Answer, Call, Code, Contract, Host, ReadTimeouts, Slot, Status};
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Control {
-    call: Call,
-    phase: Phase,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Phase {
-    /// The bytes and the reads that came before it are to be dealt with first.
-    CatchingUp(Ticket, Place),
-    /// A purge waits for the pool's reads: some ports refuse `RXCLEAR` while any are pending.
-    Recalling,
-    /// The filter's own request is carrying it.
-    Sent,
-    /// A purge waits for the reads that it has aborted.
-    Aborting,
-    /// A resize is with the port. If it is still there after this sync, the port has queued it.
-    OnTrial(Ticket),
-}
-
 impl Contract {
-    pub(crate) fn is_purging(&self) -> bool {
-        self.control.is_some_and(|Control { call, phase }| {
-            call.code == Code::Purge && matches!(phase, Phase::Recalling | Phase::Sent)
-        })
-    }
-
-    pub(crate) fn client_awaits_comm_status(&self) -> bool {
-        self.control.is_some_and(|Control { call, phase }| {
-            call.code == Code::GetCommStatus
-                && matches!(phase, Phase::CatchingUp(ticket, _) if !self.sync.is_answered(ticket))
-        })
-    }
-
-    pub(crate) fn step_control(&mut self, host: &mut impl Host) -> bool {
-        let Some(Control { call, phase }) = self.control else {
-            return self.begin_control(host);
-        };
-        match phase {
-            Phase::CatchingUp(ticket, place) => {
-                self.sync.has_caught_up(host, ticket)
-                    && !self.reads.lags_before(place)
-                    && self.perform(host, call)
-            }
-            Phase::Recalling => host.pool().in_flight == 0 && self.forward(host, call),
-            Phase::Aborting if !self.reads.is_aborting() => {
-                self.finish_control(host, Status::SUCCESS.into());
-                true
-            }
-            Phase::OnTrial(ticket) if self.sync.is_answered(ticket) => {
-                host.cancel(Slot::Resize);
-                self.enter(call, Phase::Sent);
-                true
-            }
-            Phase::Sent | Phase::Aborting | Phase::OnTrial(_) => false,
-        }
-    }
-
-    fn begin_control(&mut self, host: &mut impl Host) -> bool {
-        match host.next_control() {
-            None => return false,
-            Some(Err(status)) => _ = host.finish_control(status.into()),
-            // A wait catches up when it has something to report, and not before.
-            Some(Ok(call)) if call.code == Code::WaitOnMask && self.reads.failure.is_none() => {
-                self.begin_wait(host);
-            }
-            Some(Ok(call)) => {
-                let phase = Phase::CatchingUp(self.sync.request(), self.reads.last_place(host));
-                self.enter(call, phase);
-            }
-        }
-        true
-    }
-
-    /// Says whether it could go on.
-    fn perform(&mut self, host: &mut impl Host, call: Call) -> bool {
+    /// Begins on the newcomer, and says whether it could.
+    pub(crate) fn perform(&mut self, host: &mut impl Host, call: Call) -> bool {
         match call.code {
             Code::GetCommStatus => self.report_comm_status(host),
-            Code::WaitOnMask => match self.sync.failure.filter(|_| self.reads.failure.is_some()) {
-                Some(failure) => self.finish_control(host, failure.into()),
-                None => {
-                    self.control = None;
-                    self.begin_wait(host);
-                }
-            },
+            Code::WaitOnMask => {
+                self.admission = None;
+                self.begin_wait(host);
+            }
             Code::SetTimeouts if !ReadTimeouts::of(&call.input).are_valid() => {
-                self.finish_control(host, Status::INVALID_PARAMETER.into());
+                self.finish_newcomer(host, Status::INVALID_PARAMETER.into());
             }
             Code::Purge => {
-                self.enter(call, Phase::Recalling);
-                self.recall_pool(host);
+                self.admission = Some(Admission::Recalling(call));
+                self.update_gate(host);
             }
             // Whether a resize waits for the client's reads is the port's to say.
             Code::SetQueueSize if self.reads.is_reading() => {
                 self.resize = Some(Resizer::Trial);
                 host.send(Slot::Resize, call);
-                let ticket = self.sync.request();
-                self.enter(call, Phase::OnTrial(ticket));
+                self.admission = Some(Admission::OnTrial(self.sync.request()));
             }
             Code::SetQueueSize => {
-                self.control = None;
-                host.queue_control_behind_reads();
+                self.admission = None;
+                self.join_reads(host);
             }
             _ => return self.forward(host, call),
         }
         true
     }
 
-    fn forward(&mut self, host: &mut impl Host, call: Call) -> bool {
+    pub(crate) fn forward(&mut self, host: &mut impl Host, call: Call) -> bool {
         let input = match call.code {
             Code::SetTimeouts => ReadTimeouts::FIRST_BYTE.over(call.input),
             Code::SetWaitMask => self.events.mask_for_port(call.input.word(0)),
@@ -122,17 +44,17 @@ impl Contract {
         };
         let sent = self.ask(host, Asker::Control, Call { input, ..call });
         if sent {
-            self.enter(call, Phase::Sent);
+            self.admission = Some(Admission::Sent(call));
         }
         sent
     }
 
     pub(crate) fn control_answered(&mut self, host: &mut impl Host, mut answer: Answer) {
-        let Some(Control { call, .. }) = self.control else {
+        let Some(Admission::Sent(call)) = self.admission else {
             return;
         };
         if !answer.status.is_success() {
-            return self.finish_control(host, answer);
+            return self.finish_newcomer(host, answer);
         }
         match call.code {
             Code::SetTimeouts => self.timeouts = call.input,
@@ -145,20 +67,21 @@ impl Contract {
             Code::SetHandflow => self.aborts_on_error = call.input.word(0) & ERROR_ABORT != 0,
             Code::Purge => {
                 self.purge(host, call.input.word(0));
-                return self.enter(call, Phase::Aborting);
+                self.admission = Some(Admission::Aborting);
+                return;
             }
             _ => {}
         }
-        self.finish_control(host, answer);
+        self.finish_newcomer(host, answer);
     }
 
     pub(crate) fn trial_answered(&mut self, host: &mut impl Host, answer: Answer) {
-        match self.control.map(|control| control.phase) {
-            Some(Phase::Sent) if answer.status == Status::CANCELLED => {
-                self.control = None;
-                host.queue_control_behind_reads();
+        match self.admission {
+            Some(Admission::Withdrawing) if answer.status == Status::CANCELLED => {
+                self.admission = None;
+                self.join_reads(host);
             }
-            Some(_) => self.finish_control(host, answer),
+            Some(_) => self.finish_newcomer(host, answer),
             None => {}
         }
     }
@@ -184,32 +107,9 @@ impl Contract {
         let output = &mut answer.output;
         output.set_word(IN_QUEUE_WORD, count.try_into().unwrap_or(u32::MAX));
         output.set_word(ERRORS_WORD, self.sync.errors);
-        self.control = None;
-        if host.finish_control(answer) && answer.status.is_success() {
+        self.admission = None;
+        if host.finish_newcomer(answer) && answer.status.is_success() {
             self.sync.errors = 0;
         }
-    }
-
-    pub(crate) fn notice_cancelled_control(&mut self, host: &mut impl Host) {
-        let Some(control) = self.control.filter(|_| !host.has_control()) else {
-            return;
-        };
-        // A call that is with the port is seen to its end, since the port may yet agree to it.
-        match control.phase {
-            Phase::Sent | Phase::OnTrial(_) if control.call.code == Code::SetQueueSize => {
-                host.cancel(Slot::Resize);
-            }
-            Phase::Sent => host.cancel(Slot::Prompt),
-            _ => self.control = None,
-        }
-    }
-
-    fn enter(&mut self, call: Call, phase: Phase) {
-        self.control = Some(Control { call, phase });
-    }
-
-    fn finish_control(&mut self, host: &mut impl Host, answer: Answer) {
-        self.control = None;
-        host.finish_control(answer);
     }
 }

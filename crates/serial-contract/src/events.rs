@@ -1,14 +1,16 @@
 //! The wait mask.
 //!
-//! A port may signal a byte before it has completed the read that took it, and a client that then
-//! asks finds nothing. So `EV_RXCHAR` and `EV_RXFLAG` are raised here, from bytes that can be
-//! counted and read. The filter's own wait fetches every other event from the port, whose
-//! `EV_RXCHAR` only says that it is worth asking.
+//! The filter's own wait fetches every event from the port. But a port may signal a byte before it
+//! has completed the read that took it, and a client that then asks finds nothing. So `EV_RXCHAR`
+//! and `EV_RXFLAG` are reported only for bytes that can be counted and read. A signal that came too
+//! soon is dropped, and the byte raises the event itself when it is here.
 
 use crate::contract::Asker;
 use crate::sync::Ticket;
 use crate::wire::{EV_RXCHAR, EV_RXFLAG, EVENT_CHAR_BYTE};
 use crate::{Answer, Call, Code, Contract, Host, Message, Slot, Status};
+
+const RECEIVE_EVENTS: u32 = EV_RXCHAR | EV_RXFLAG;
 
 /// After this many of the filter's waits in a row have brought nothing new, the port is taken to
 /// signal without cause. Waiting again for it would be a spin.
@@ -26,26 +28,40 @@ enum Hint {
     Refused,
 }
 
+/// The filter's own `WAIT_ON_MASK`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum OwnWait {
+    #[default]
+    Idle,
+    Pending,
+    /// Pending, and cancelled because nobody needs it.
+    Withdrawn,
+}
+
 /// Positions count bytes since the open.
 #[derive(Debug, Default)]
 pub(crate) struct Events {
     /// The client's.
     mask: u32,
-    /// What has happened, and has yet to be reported.
-    history: u32,
-    /// The receive events that the port has signalled since the last report.
-    from_port: u32,
-    /// The bytes before this position have raised their `EV_RXCHAR`.
+    /// What the port has signalled, and the client has yet to hear.
+    signalled: u32,
+    /// The receive events that have their bytes here, and have not been reported since.
+    earned: u32,
+    /// Those of them that more than one byte has earned.
+    earned_twice: u32,
+    /// Events that the port may signal again with no new byte: the first byte of a burst ends a
+    /// wait, and the rest end the next one at once.
+    may_repeat: u32,
+    /// The bytes before this position have earned their `EV_RXCHAR`.
     counted: u64,
-    /// The bytes before this position are too old to raise `EV_RXFLAG`.
+    /// The bytes before this position are too old to earn `EV_RXFLAG`.
     scanned: u64,
     event_char: Option<u8>,
     pub(crate) is_client_waiting: bool,
-    /// The filter's own wait is with the port.
-    pub(crate) is_listening: bool,
-    /// It has ended since the client's wait began, or was last looked at.
+    pub(crate) own_wait: OwnWait,
+    /// That has ended since the client's wait began, or was last looked at.
     has_heard: bool,
-    /// The sync that must be complete before the history is reported.
+    /// The sync that must be complete before events are reported.
     awaiting: Option<Ticket>,
     false_alarms: u8,
     hint: Hint,
@@ -61,8 +77,9 @@ impl Events {
     pub(crate) fn note_bytes(&mut self, position: u64, bytes: &[u8]) {
         let old = usize::try_from(self.scanned.saturating_sub(position)).unwrap_or(usize::MAX);
         let new = bytes.get(old..).unwrap_or_default();
-        if self.mask & EV_RXFLAG != 0 && self.event_char.is_some_and(|flag| new.contains(&flag)) {
-            self.history |= EV_RXFLAG;
+        if self.mask & EV_RXFLAG != 0 {
+            let flags = new.iter().filter(|byte| Some(**byte) == self.event_char);
+            self.earn(EV_RXFLAG, flags.take(2).count() as u64);
         }
         self.note_arrivals(position + bytes.len() as u64);
     }
@@ -70,10 +87,28 @@ impl Events {
     /// This many bytes are known to have reached the port.
     pub(crate) fn note_arrivals(&mut self, arrived: u64) {
         if arrived > self.counted {
-            self.counted = arrived;
-            self.history |= self.mask & EV_RXCHAR;
-            self.false_alarms = 0;
+            self.earn(EV_RXCHAR & self.mask, arrived - self.counted);
+            (self.counted, self.false_alarms) = (arrived, 0);
         }
+    }
+
+    fn earn(&mut self, event: u32, times: u64) {
+        for _ in 0..times.min(2) {
+            self.earned_twice |= self.earned & event;
+            self.earned |= event;
+        }
+    }
+
+    /// Forgets every event but these.
+    fn keep_only(&mut self, events: u32) {
+        self.signalled &= events;
+        self.earned &= events;
+        self.earned_twice &= events;
+        self.may_repeat &= events;
+    }
+
+    fn has_news(&self) -> bool {
+        self.has_heard || self.signalled | self.earned | self.may_repeat != 0
     }
 
     /// The bytes after `position` have been purged, and the next to arrive will take their place.
@@ -121,13 +156,13 @@ fn reported(events: u32) -> Answer {
 }
 
 impl Contract {
-    /// The control request that the host holds is a wait.
+    /// The newcomer is a wait.
     pub(crate) fn begin_wait(&mut self, host: &mut impl Host) {
         if self.events.mask == 0 || host.has_wait() {
-            host.finish_control(Status::INVALID_PARAMETER.into());
+            host.finish_newcomer(Status::INVALID_PARAMETER.into());
             return;
         }
-        host.hold_control_as_wait();
+        host.hold_newcomer_as_wait();
         let events = &mut self.events;
         (events.is_client_waiting, events.has_heard) = (true, false);
         (events.awaiting, events.false_alarms) = (None, 0);
@@ -137,8 +172,7 @@ impl Contract {
     pub(crate) fn set_mask(&mut self, host: &mut impl Host, mask: u32) {
         let events = &mut self.events;
         events.mask = mask;
-        events.history &= mask;
-        events.from_port &= mask;
+        events.keep_only(mask);
         events.scanned = events.counted;
         events.is_client_waiting = false;
         host.finish_wait(reported(0));
@@ -155,14 +189,23 @@ impl Contract {
             true => !events.has_heard,
             false => events.hint == Hint::InForce && events.false_alarms < MOST_FALSE_ALARMS,
         };
-        if should_listen && !events.is_listening {
-            events.is_listening = true;
-            host.send(Slot::Wait, Call::query(Code::WaitOnMask));
-            return true;
+        match events.own_wait {
+            OwnWait::Idle if should_listen => {
+                events.own_wait = OwnWait::Pending;
+                host.send(Slot::Wait, Call::query(Code::WaitOnMask));
+                return true;
+            }
+            OwnWait::Pending if !should_listen => {
+                events.own_wait = OwnWait::Withdrawn;
+                host.cancel(Slot::Wait);
+                return true;
+            }
+            OwnWait::Withdrawn => return false,
+            OwnWait::Idle | OwnWait::Pending => {}
         }
         match events.awaiting {
             _ if !events.is_client_waiting => return false,
-            None if events.has_heard || events.history != 0 => {
+            None if events.has_news() => {
                 events.awaiting = Some(self.sync.request());
             }
             Some(ticket) if self.sync.has_caught_up(host, ticket) => self.report_events(host),
@@ -171,37 +214,49 @@ impl Contract {
         true
     }
 
+    /// The port has seen the filter's wait, and has answered a sync since.
     fn report_events(&mut self, host: &mut impl Host) {
         let events = &mut self.events;
         let is_blind = events.event_char.is_none() || self.sync.arrived > self.sync.received;
         let is_crying_wolf = events.false_alarms >= MOST_FALSE_ALARMS;
-        let believed = match (is_crying_wolf, is_blind) {
-            (true, _) => EV_RXCHAR | EV_RXFLAG,
+        let unverifiable = match (is_crying_wolf, is_blind) {
+            (true, _) => RECEIVE_EVENTS,
             (false, true) => EV_RXFLAG,
             (false, false) => 0,
         };
-        events.history |= core::mem::take(&mut events.from_port) & believed;
+        events.signalled &= !RECEIVE_EVENTS | events.earned | events.may_repeat | unverifiable;
+        let report = match events.signalled {
+            0 => events.earned,
+            signalled => signalled,
+        };
+        if events.own_wait == OwnWait::Pending {
+            events.may_repeat = 0;
+        }
+        // The port will signal for the bytes that have not fitted, and they must not do so again.
         events.scanned = events.counted;
         (events.awaiting, events.has_heard) = (None, false);
-        if events.history != 0 || is_crying_wolf {
+        if report != 0 || is_crying_wolf {
             events.is_client_waiting = false;
-            if host.finish_wait(reported(events.history)) {
-                events.history = 0;
+            if host.finish_wait(reported(report)) {
+                let may_repeat = report & events.earned_twice;
+                events.keep_only(!report);
+                events.may_repeat |= may_repeat;
             }
         }
     }
 
     pub(crate) fn wait_answered(&mut self, host: &mut impl Host, answer: Answer) {
         let events = &mut self.events;
-        events.is_listening = false;
+        if core::mem::take(&mut events.own_wait) == OwnWait::Withdrawn {
+            events.signalled |= answer.output.word(0) & events.mask;
+            return;
+        }
         if !answer.status.is_success() {
             (events.is_client_waiting, events.false_alarms) = (false, MOST_FALSE_ALARMS);
             host.finish_wait(answer.status.into());
             return;
         }
-        let heard = answer.output.word(0) & events.mask;
-        events.history |= heard & !(EV_RXCHAR | EV_RXFLAG);
-        events.from_port |= heard & (EV_RXCHAR | EV_RXFLAG);
+        events.signalled |= answer.output.word(0) & events.mask;
         events.has_heard = true;
         events.false_alarms = events.false_alarms.saturating_add(1);
     }

@@ -33,12 +33,23 @@ impl Slot {
     pub const ALL: [Self; 3] = [Self::Wait, Self::Resize, Self::Prompt];
 }
 
+/// A client request that the contract has yet to look at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Newcomer {
+    /// A read of at least one byte.
+    Read,
+    /// A control request.
+    Call(Call),
+    /// A control request that deserves this status.
+    Malformed(Status),
+}
+
 /// A client request that waits its turn with the reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queued {
     /// A read of this many bytes.
     Read(usize),
-    /// What [`Host::queue_control_behind_reads`] put there.
+    /// What [`Host::queue_newcomer`] put there.
     Resize(Call),
 }
 
@@ -57,7 +68,7 @@ pub struct Pool {
 
 /// The driver. No method may call the contract: what follows from one is reported later.
 ///
-/// It holds at most one client read, one control request and one wait for the contract. The client
+/// It holds at most three client requests for the contract: a newcomer, a read and a wait. The client
 /// can cancel any of them at any moment, and a method that finds its request gone does nothing.
 pub trait Host {
     /// The time.
@@ -78,10 +89,10 @@ pub trait Host {
     fn close_pool(&mut self);
     /// The contract has let go of the handle: it is closed, or the port `refused` the time-outs.
     fn session_ended(&mut self, refused: bool);
-    /// Lets the pool send, or stops it. It starts stopped, and the calls alternate.
-    fn set_gate(&mut self, open: bool);
-    /// Cancels the pool's reads.
-    fn recall_pool(&mut self);
+    /// Lets the pool send. It starts stopped, and this call and the next alternate.
+    fn start_pool(&mut self);
+    /// Stops it, and cancels its reads.
+    fn stop_pool(&mut self);
     /// The pool at this moment.
     fn pool(&self) -> Pool;
 
@@ -105,17 +116,19 @@ pub trait Host {
     /// Fills the read likewise, and completes it. With an error it returns no bytes.
     fn finish_read(&mut self, status: Status, count: usize);
 
-    /// Takes the oldest control request, and holds it. An error is the status that it deserves.
-    fn next_control(&mut self) -> Option<Result<Call, Status>>;
-    /// Whether the control request is still held.
-    fn has_control(&self) -> bool;
+    /// Takes the oldest of the client's new requests, and holds it as the newcomer.
+    fn next_newcomer(&mut self) -> Option<Newcomer>;
+    /// Whether the newcomer is still held.
+    fn has_newcomer(&self) -> bool;
     /// Completes it, and says whether it was still held.
-    fn finish_control(&mut self, answer: Answer) -> bool;
+    fn finish_newcomer(&mut self, answer: Answer) -> bool;
     /// Moves it to the end of the queue of reads.
-    fn queue_control_behind_reads(&mut self);
+    fn queue_newcomer(&mut self);
+    /// Holds it as the read instead, as if it had come from that queue.
+    fn hold_newcomer_as_read(&mut self) -> Option<Queued>;
+    /// Holds it as the wait instead.
+    fn hold_newcomer_as_wait(&mut self);
 
-    /// Holds the control request as the wait instead.
-    fn hold_control_as_wait(&mut self);
     /// Whether the wait is still held.
     fn has_wait(&self) -> bool;
     /// Completes it, and says whether it was still held.

@@ -10,7 +10,8 @@
 //! | `contract.rs` | the state, and what is done first |
 //! | `session.rs` | open and close |
 //! | `reads.rs` | the client's reads, and the pool's results |
-//! | `controls.rs` | the client's control requests |
+//! | `newcomers.rs` | the client's requests, in the order in which they arrive |
+//! | `controls.rs` | what each control request does |
 //! | `events.rs` | the wait mask |
 //! | `sync.rs` | making sure that no byte is still on its way from the port |
 //! | `timeouts.rs`, `wire.rs` | the port's structures and codes |
@@ -32,6 +33,7 @@ mod contract;
 mod controls;
 mod events;
 mod host;
+mod newcomers;
 mod reads;
 mod session;
 mod sync;
@@ -39,6 +41,6 @@ mod timeouts;
 mod wire;
 
 pub use contract::Contract;
-pub use host::{Host, Micros, Pool, Queued, Slot};
+pub use host::{Host, Micros, Newcomer, Pool, Queued, Slot};
 pub use timeouts::ReadTimeouts;
 pub use wire::{Answer, Call, Code, Message, Status};

@@ -33,19 +33,15 @@ enum Turn {
 #[derive(Debug, Default)]
 pub(crate) struct Reads {
     turn: Turn,
-    /// How many turns have begun.
-    begun: u64,
     /// How many of the queued reads are to be cancelled.
     doomed: usize,
     /// How many of the pool's next results have a failure that has been dealt with already.
     stale_results: usize,
     /// How the pool's last read failed, until the port is seen to work.
     pub(crate) failure: Option<Status>,
+    /// A failure has led to a sync since the last byte or line error.
+    has_asked_why: bool,
 }
-
-/// A place in the order of the client's reads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place(u64);
 
 impl Reads {
     pub(crate) fn is_reading(&self) -> bool {
@@ -60,17 +56,11 @@ impl Reads {
         self.doomed != 0
     }
 
-    /// That of the newest read.
-    pub(crate) fn last_place(&self, host: &impl Host) -> Place {
-        Place(self.begun + host.queued_reads() as u64)
-    }
-
-    /// Whether a port would have ended the turn by now, though here it is still going on, and the
-    /// turn is at or before `place`.
-    pub(crate) fn lags_before(&self, place: Place) -> bool {
+    /// Whether a port would by now have ended the turn, or have begun to wait.
+    pub(crate) fn is_lagging(&self) -> bool {
         match self.turn {
             Turn::Nobody => false,
-            Turn::Read(read) => read.awaiting.is_some() && self.begun <= place.0,
+            Turn::Read(read) => read.awaiting.is_some(),
             Turn::Resize(_) => true,
         }
     }
@@ -139,15 +129,18 @@ impl Contract {
         let is_stale = self.reads.stale_results != 0;
         self.reads.stale_results -= usize::from(is_stale);
         if !bytes.is_empty() {
-            self.reads.failure = None;
+            (self.reads.failure, self.reads.has_asked_why) = (None, false);
             self.events.note_bytes(self.sync.received, bytes);
             self.sync.receive(bytes.len());
             if let Turn::Read(read) = &mut self.reads.turn {
                 read.interval_ends = read.interval.map(|interval| host.now().plus(interval));
             }
+        } else if is_stale {
+            // Not even its success means anything: Microsoft's sample ends a queued read that is
+            // cancelled with the status that it came with.
         } else if status.is_success() {
             self.events.port_does_not_wait();
-        } else if !is_stale {
+        } else {
             self.pool_failed(host, status);
         }
     }
@@ -157,6 +150,10 @@ impl Contract {
     fn pool_failed(&mut self, host: &mut impl Host, status: Status) {
         self.reads.failure = Some(status);
         self.reads.excuse_pool(host);
+        // If the port is in error, the pool can rest until the client has cleared that.
+        if self.aborts_on_error && !core::mem::replace(&mut self.reads.has_asked_why, true) {
+            self.sync.request();
+        }
         match self.reads.turn {
             _ if status == Status::CANCELLED => self.reads.abort(host),
             // It may be about to return what came before the failure.
@@ -169,8 +166,10 @@ impl Contract {
     /// The port has answered a sync, which `cleared_an_abort` if it reported an error that aborts.
     pub(crate) fn port_works(&mut self, host: &mut impl Host, cleared_an_abort: bool) {
         if cleared_an_abort && self.reads.failure.is_none() {
-            self.pool_failed(host, Status::CANCELLED);
+            self.reads.failure = Some(Status::CANCELLED);
+            self.reads.abort(host);
         }
+        self.reads.has_asked_why &= !cleared_an_abort;
         if self.reads.failure.take() == Some(Status::CANCELLED) {
             self.reads.excuse_pool(host);
         }
@@ -178,12 +177,12 @@ impl Contract {
 
     pub(crate) fn step_reads(&mut self, host: &mut impl Host) -> bool {
         match self.reads.turn {
-            Turn::Nobody => self.begin_turn(host),
+            Turn::Nobody => self.next_turn(host),
             Turn::Read(read) => self.step_read(host, read),
             Turn::Resize(Some(call)) if self.resize.is_none() => {
                 // The port queues a resize behind its reads, and only the pool's are left there.
                 (self.reads.turn, self.resize) = (Turn::Resize(None), Some(Resizer::Turn));
-                self.recall_pool(host);
+                self.update_gate(host);
                 host.send(Slot::Resize, call);
                 true
             }
@@ -191,39 +190,39 @@ impl Contract {
         }
     }
 
-    /// The caller has seen to it that the gate is to be shut.
-    pub(crate) fn recall_pool(&mut self, host: &mut impl Host) {
-        self.update_gate(host);
-        self.reads.excuse_pool(host);
-        host.recall_pool();
-    }
-
-    fn begin_turn(&mut self, host: &mut impl Host) -> bool {
-        let Some(queued) = host.next_read() else {
-            return core::mem::take(&mut self.reads.doomed) != 0;
-        };
-        self.reads.begun += 1;
-        match queued {
-            _ if self.reads.is_aborting() => {
+    fn next_turn(&mut self, host: &mut impl Host) -> bool {
+        match host.next_read() {
+            None => return core::mem::take(&mut self.reads.doomed) != 0,
+            Some(_) if self.reads.is_aborting() => {
                 self.reads.doomed -= 1;
                 host.finish_read(Status::CANCELLED, 0);
             }
-            Queued::Resize(call) => self.reads.turn = Turn::Resize(Some(call)),
-            Queued::Read(length) => self.reads.turn = Turn::Read(self.new_read(host, length)),
+            Some(queued) => self.begin_turn(host, queued),
         }
         true
+    }
+
+    /// The newcomer, a read or a resize, joins the reads.
+    pub(crate) fn join_reads(&mut self, host: &mut impl Host) {
+        if !matches!(self.reads.turn, Turn::Nobody) || host.queued_reads() != 0 {
+            host.queue_newcomer();
+        } else if let Some(queued) = host.hold_newcomer_as_read() {
+            self.begin_turn(host, queued);
+        }
+    }
+
+    fn begin_turn(&mut self, host: &impl Host, queued: Queued) {
+        self.reads.turn = match queued {
+            Queued::Resize(call) => Turn::Resize(Some(call)),
+            Queued::Read(length) => Turn::Read(self.new_read(host, length)),
+        };
     }
 
     fn new_read(&mut self, host: &impl Host, length: usize) -> Read {
         let limits = ReadTimeouts::of(&self.timeouts).for_length(length);
         let after = |delay: Micros| host.now().plus(delay);
-        let is_short = host.buffered() < length;
-        let needs_sync = match self.reads.failure {
-            // A port that aborts on error cancels even a read that it has the bytes for.
-            Some(Status::CANCELLED) => true,
-            Some(_) => is_short,
-            None => is_short && limits.early != Early::Never,
-        };
+        let may_end_short = limits.early != Early::Never || self.reads.failure.is_some();
+        let needs_sync = may_end_short && host.buffered() < length;
         Read {
             room: length,
             is_partly_filled: false,
@@ -236,15 +235,6 @@ impl Contract {
     }
 
     fn step_read(&mut self, host: &mut impl Host, read: Read) -> bool {
-        if let Some(ticket) = read.awaiting {
-            if !self.sync.is_answered(ticket) {
-                return false;
-            }
-            if self.sync.failure == Some(Status::CANCELLED) {
-                self.reads.finish(host, Status::CANCELLED, 0);
-                return true;
-            }
-        }
         let buffered = host.buffered();
         let enough = read.room.min(host.message_length().unwrap_or(usize::MAX));
         if buffered >= enough {
@@ -266,6 +256,9 @@ impl Contract {
         match (read.early, self.reads.failure) {
             (_, Some(failure)) if !has_bytes => return self.reads.finish(host, failure, 0),
             (Early::Never, _) => {}
+            (Early::IfAnyElseTimeout, _) if !has_bytes => {
+                return self.reads.finish(host, Status::TIMEOUT, 0);
+            }
             (Early::IfAnyElseFull, _) if !has_bytes => {}
             (Early::IfAnyElseOne, _) if !has_bytes => read.room = 1,
             _ => return self.reads.finish(host, Status::SUCCESS, buffered),

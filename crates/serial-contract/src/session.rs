@@ -1,7 +1,7 @@
 //! Open and close: giving the port the pool's time-outs, and giving it the client's back.
 
 use crate::contract::Asker;
-use crate::events::Events;
+use crate::events::{Events, OwnWait};
 use crate::reads::Reads;
 use crate::sync::Sync;
 use crate::wire::ERROR_ABORT;
@@ -44,10 +44,10 @@ impl Contract {
             Session::GetTimeouts if self.prompt.is_none() => self.end_session(host, false),
             _ => {
                 self.session = Session::Closing;
-                (self.reads, self.control) = (Reads::default(), None);
+                (self.reads, self.admission) = (Reads::default(), None);
                 self.events.is_client_waiting = false;
                 host.finish_read(Status::CANCELLED, 0);
-                host.finish_control(Status::CANCELLED.into());
+                host.finish_newcomer(Status::CANCELLED.into());
                 host.finish_wait(Status::CANCELLED.into());
                 Slot::ALL.into_iter().for_each(|slot| host.cancel(slot));
                 self.update_gate(host);
@@ -78,7 +78,7 @@ impl Contract {
     }
 
     fn step_closing(&mut self, host: &mut impl Host) -> bool {
-        if self.prompt.is_some() || self.resize.is_some() || self.events.is_listening {
+        if self.prompt.is_some() || self.resize.is_some() || self.events.own_wait != OwnWait::Idle {
             return false;
         }
         match (self.owes_timeouts, self.aborts_on_error) {

@@ -13,7 +13,7 @@ use crate::{Answer, Call, Code, Contract, Host, Micros, Status};
 const PATIENCE: Micros = Micros::from_millis(2);
 
 /// How often to ask in one sync, while bytes keep moving between the question and its answer.
-const MOST_TRIES: u8 = 4;
+const MOST_TRIES: u8 = 8;
 
 /// A claim on the next sync to begin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,7 +61,11 @@ impl Sync {
 
     /// Whether the buffer has every byte that had arrived when `ticket` was given, or all that fit.
     pub(crate) fn has_caught_up(&self, host: &impl Host, ticket: Ticket) -> bool {
-        self.is_answered(ticket) && (!self.expects_bytes() || host.pool().is_blocked)
+        self.is_answered(ticket) && !self.is_receiving(host)
+    }
+
+    fn is_receiving(&self, host: &impl Host) -> bool {
+        self.expects_bytes() && !host.pool().is_blocked
     }
 
     pub(crate) fn expects_bytes(&self) -> bool {
@@ -96,6 +100,10 @@ impl Sync {
 impl Contract {
     pub(crate) fn step_sync(&mut self, host: &mut impl Host) -> bool {
         if self.sync.is_answered(self.sync.wanted) || self.prompt.is_some() {
+            return false;
+        }
+        // Asking again is of no use until the bytes of the last answer have stopped moving.
+        if self.sync.tries != 0 && self.sync.is_receiving(host) {
             return false;
         }
         // With abort-on-error, clearing an error is the client's to do. Another call then shows at

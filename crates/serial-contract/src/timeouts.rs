@@ -21,6 +21,8 @@ pub(crate) enum Early {
     Never,
     /// At once, with whatever is there.
     Always,
+    /// At once if anything is there. Otherwise it times out at once.
+    IfAnyElseTimeout,
     /// At once if anything is there. Otherwise it waits until it is full.
     IfAnyElseFull,
     /// At once if anything is there. Otherwise it waits for one byte.
@@ -71,6 +73,7 @@ impl ReadTimeouts {
         let (early, total) = match (self.interval, self.multiplier, self.constant) {
             (MAX, 0, 0) => (Early::Always, None),
             (MAX, _, MAX) | (_, 0, 0) => (Early::Never, None),
+            (MAX, MAX, 0) => (Early::IfAnyElseTimeout, None),
             (MAX, MAX, constant) => (Early::IfAnyElseOne, Some(constant.into())),
             (MAX, ..) => (Early::IfAnyElseFull, total),
             _ => (Early::Never, total),

@@ -1,8 +1,8 @@
 //! The contract in its world, moved on by events.
 
-use serial_contract::{Answer, Call, Code, Contract, Message, Queued};
+use serial_contract::{Answer, Call, Code, Contract, Message};
 
-use crate::world::{Completion, World, words};
+use crate::world::{Completion, Request, World, words};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
@@ -15,7 +15,7 @@ pub enum Event {
     SetTimeouts([u32; 3]),
     Control(Code, u32),
     CancelRead,
-    CancelControl,
+    CancelNewcomer,
     CancelWait,
 }
 
@@ -57,18 +57,22 @@ impl Bench {
                 }
             }
             Event::Pass(micros) => self.pass(micros),
-            Event::Read(length) => world.reads.push_back(Queued::Read(length)),
+            Event::Read(length) => world.arrivals.push_back(Request::Read(length)),
             Event::SetTimeouts([interval, multiplier, constant]) => {
                 let input = words(&[interval, multiplier, constant, 4, 5]);
                 let code = Code::SetTimeouts;
-                world.controls.push_back(Call { code, input });
+                world
+                    .arrivals
+                    .push_back(Request::Call(Call { code, input }));
             }
             Event::Control(code, word) => {
                 let input = Message::new(&words(&[word; 5]).bytes()[..code.input_length()]);
-                world.controls.push_back(Call { code, input });
+                world
+                    .arrivals
+                    .push_back(Request::Call(Call { code, input }));
             }
             Event::CancelRead => self.cancel_is_untold |= world.read.take().is_some(),
-            Event::CancelControl => self.cancel_is_untold |= world.control.take().is_some(),
+            Event::CancelNewcomer => self.cancel_is_untold |= world.newcomer.take().is_some(),
             Event::CancelWait => self.cancel_is_untold |= std::mem::take(&mut world.has_wait),
         }
     }

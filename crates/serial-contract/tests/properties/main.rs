@@ -38,7 +38,7 @@ fn harmless() -> impl Strategy<Value = Event> {
         1 => Just(WAIT),
         1 => (0..2u32).prop_map(|mask| Event::Control(Code::SetWaitMask, mask)),
         1 => Just(Event::Control(Code::SetQueueSize, 9999)),
-        1 => Just(Event::CancelControl),
+        1 => Just(Event::CancelNewcomer),
         1 => Just(Event::CancelWait),
     ]
 }
@@ -92,7 +92,7 @@ proptest! {
         bench.settle();
         let world = &bench.world;
         prop_assert_eq!(world.session_end, Some(false));
-        prop_assert!(world.read.is_none() && world.control.is_none() && !world.has_wait);
+        prop_assert!(world.read.is_none() && world.newcomer.is_none() && !world.has_wait);
         prop_assert!(world.busy_slots.is_empty() && world.in_flight == 0 && !world.is_gate_open);
         prop_assert_ne!(ReadTimeouts::of(&world.port.timeouts), ReadTimeouts::FIRST_BYTE);
     }
@@ -103,7 +103,7 @@ proptest! {
     ) {
         let mut bench = after(Bench::open(), events);
         bench.settle();
-        prop_assert!(bench.world.controls.is_empty() && bench.world.control.is_none());
+        prop_assert!(bench.world.arrivals.is_empty() && bench.world.newcomer.is_none());
         let holder = bench.world.read.map(|read| read.queued);
         prop_assert!(!matches!(holder, Some(Queued::Resize(_))));
     }
@@ -160,7 +160,9 @@ proptest! {
                     let count = status.output.word(2) as usize;
                     prop_assert!(count != 0 || !is_first, "the event came before its byte");
                     is_first = false;
-                    bench.world.reads.extend((count != 0).then_some(Queued::Read(count)));
+                    if count != 0 {
+                        bench.apply(Event::Read(count));
+                    }
                     bench.apply(WAIT);
                 }
                 None => {}

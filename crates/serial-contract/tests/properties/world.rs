@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use serial_contract::{
-    Answer, Call, Code, Host, Message, Micros, Pool, Queued, ReadTimeouts, Slot, Status,
+    Answer, Call, Code, Host, Message, Micros, Newcomer, Pool, Queued, ReadTimeouts, Slot, Status,
 };
 
 pub const EV_RXCHAR: u32 = 1;
@@ -128,6 +128,12 @@ impl Port {
     }
 }
 
+#[derive(Clone, Copy, Debug)]
+pub enum Request {
+    Read(usize),
+    Call(Call),
+}
+
 #[derive(Clone, Debug)]
 pub struct Read {
     pub queued: Queued,
@@ -159,8 +165,8 @@ pub struct World {
     pub buffer: VecDeque<u8>,
     pub reads: VecDeque<Queued>,
     pub read: Option<Read>,
-    pub controls: VecDeque<Call>,
-    pub control: Option<Call>,
+    pub arrivals: VecDeque<Request>,
+    pub newcomer: Option<Request>,
     pub has_wait: bool,
     pub ended_reads: Vec<Ended>,
     pub answers: Vec<(Code, Answer)>,
@@ -224,12 +230,12 @@ impl Host for World {
         assert_eq!(self.session_end.replace(refused), None);
     }
 
-    fn set_gate(&mut self, open: bool) {
-        assert_ne!(std::mem::replace(&mut self.is_gate_open, open), open);
+    fn start_pool(&mut self) {
+        assert!(!std::mem::replace(&mut self.is_gate_open, true));
     }
 
-    fn recall_pool(&mut self) {
-        assert!(!self.is_gate_open, "recalled reads would go out again");
+    fn stop_pool(&mut self) {
+        assert!(std::mem::take(&mut self.is_gate_open));
         self.port.cancel_reads();
     }
 
@@ -298,28 +304,42 @@ impl Host for World {
         }
     }
 
-    fn next_control(&mut self) -> Option<Result<Call, Status>> {
-        assert!(self.control.is_none(), "two control requests are held");
-        self.control = self.controls.pop_front();
-        self.control.map(Ok)
+    fn next_newcomer(&mut self) -> Option<Newcomer> {
+        assert!(self.newcomer.is_none(), "two newcomers are held");
+        self.newcomer = self.arrivals.pop_front();
+        self.newcomer.map(|request| match request {
+            Request::Read(_) => Newcomer::Read,
+            Request::Call(call) => Newcomer::Call(call),
+        })
     }
 
-    fn has_control(&self) -> bool {
-        self.control.is_some()
+    fn has_newcomer(&self) -> bool {
+        self.newcomer.is_some()
     }
 
-    fn finish_control(&mut self, answer: Answer) -> bool {
-        let call = self.control.take();
-        self.answers.extend(call.map(|call| (call.code, answer)));
-        call.is_some()
+    fn finish_newcomer(&mut self, answer: Answer) -> bool {
+        if let Some(Request::Call(call)) = self.newcomer {
+            self.answers.push((call.code, answer));
+        }
+        self.newcomer.take().is_some()
     }
 
-    fn queue_control_behind_reads(&mut self) {
-        self.reads.extend(self.control.take().map(Queued::Resize));
+    fn queue_newcomer(&mut self) {
+        self.reads
+            .extend(self.newcomer.take().map(|request| match request {
+                Request::Read(length) => Queued::Read(length),
+                Request::Call(call) => Queued::Resize(call),
+            }));
     }
 
-    fn hold_control_as_wait(&mut self) {
-        self.has_wait = self.control.take().is_some();
+    fn hold_newcomer_as_read(&mut self) -> Option<Queued> {
+        assert!(self.reads.is_empty(), "a read overtook others");
+        self.queue_newcomer();
+        self.next_read()
+    }
+
+    fn hold_newcomer_as_wait(&mut self) {
+        self.has_wait = self.newcomer.take().is_some();
     }
 
     fn has_wait(&self) -> bool {
