@@ -35,7 +35,6 @@ pub struct Buffer<E> {
 }
 
 impl<E: Copy + Eq> Buffer<E> {
-    #[inline(always)]
     pub fn new(capacity: usize, framing: Framing) -> Result<Self, TryReserveError> {
         let (mut ring, mut runs) = (Vec::new(), Vec::new());
         ring.try_reserve_exact(capacity)?;
@@ -62,6 +61,14 @@ impl<E: Copy + Eq> Buffer<E> {
         self.len == 0 && self.runs.is_empty()
     }
 
+    /// The length of the oldest message, if it keeps messages apart and no error comes first.
+    pub fn message_length(&self) -> Option<usize> {
+        match (self.framing, self.runs.front()?) {
+            (Framing::Messages, Run::Bytes(length)) => Some(*length as usize),
+            _ => None,
+        }
+    }
+
     /// How many bytes one push may add. An error needs room for one.
     pub fn room(&self) -> usize {
         self.limit - self.len
@@ -86,7 +93,6 @@ impl<E: Copy + Eq> Buffer<E> {
         }
     }
 
-    #[cold]
     fn push_round_the_end(&mut self, data: &[u8]) {
         let (start, rest) = self.ring.split_at_mut_checked(self.end).unwrap_or_default();
         let (first, second) = data.split_at_checked(rest.len()).unwrap_or_default();
@@ -106,7 +112,6 @@ impl<E: Copy + Eq> Buffer<E> {
         }
     }
 
-    #[inline(never)]
     fn end_run(&mut self) {
         if self.len != self.bytes_in_runs {
             self.runs

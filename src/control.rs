@@ -1,126 +1,142 @@
-//! Control codes: the statistics, and a serial port's purge. All others pass through.
+//! Control codes: the statistics, and those that empty the device. All others pass through.
+//! IRQL <= `DISPATCH_LEVEL`.
+//!
+//! A code that concerns the filter goes to the device first, and has its effect here only if the
+//! device agrees. No thread waits for that.
 
-use core::sync::atomic::Ordering::Relaxed;
-
-use kmdf::queue::{Control, Handler, ManualQueue};
-use kmdf::request::{ControlCode, Incoming};
-use kmdf::{Device, OnWork, Passive, Result, Status, WorkItem};
+use kmdf::dispatch::{Arrival, Dispatched, Router};
+use kmdf::queue::{Control, Dispatch, Handler, ManualQueue, Queue};
+use kmdf::request::{ControlCode, Delivered, Done, Incoming, OnCompletion, Request};
+use kmdf::{Device, FileId, Passive, Result, Status};
 use readahead_protocol::control::{
-    Header, IOCTL_SERIAL_PURGE, Malformed, SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR,
+    IOCTL_SERIAL_PURGE, SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR, SERIAL_PURGE_TXABORT,
 };
-use readahead_protocol::filter::{IOCTL_STATISTICS, Statistics};
+use readahead_protocol::filter::{IOCTL_STATISTICS, Profile};
 
 use crate::device::Filter;
+use crate::hid::{self, IOCTL_HID_FLUSH_QUEUE, IOCTL_SET_NUM_DEVICE_INPUT_BUFFERS};
+use crate::status;
 
-impl<'d> Handler<'d, Self, Control> for Filter<'d> {
-    /// IRQL <= `DISPATCH_LEVEL`.
-    fn handle(filter: &Self, request: Incoming<'d, Control>, code: ControlCode) {
-        match code.0 {
-            IOCTL_STATISTICS => reply_with_statistics(filter, request),
-            IOCTL_SERIAL_PURGE
-                if purge_mask(&request) & (SERIAL_PURGE_RXABORT | SERIAL_PURGE_RXCLEAR) != 0 =>
-            {
-                filter.purges.waiting.push(request);
-                filter.purges.worker.enqueue();
-            }
-            _ => request.pass_down(filter.device),
+pub struct Controls<'d> {
+    queue: Queue<'d, Control>,
+    /// Purges and flushes that the device has agreed to, until the pool has been emptied as well.
+    agreed_purges: ManualQueue<'d, Control>,
+}
+
+impl<'d> Controls<'d> {
+    pub fn new(device: Device<'d, Filter<'d>>, passive: Passive<'_>) -> Result<Self> {
+        Ok(Self {
+            queue: Queue::new::<Filter<'d>, _>(device, Dispatch::Parallel, passive)?,
+            agreed_purges: ManualQueue::new(device)?,
+        })
+    }
+
+    /// The pool and the buffer have been emptied.
+    pub fn finish_purges(&self) {
+        let purges = core::iter::from_fn(|| self.agreed_purges.pop());
+        for purge in purges.take(self.agreed_purges.len()) {
+            purge.complete(Status::SUCCESS);
         }
     }
 }
 
-fn check_query(request: &Incoming<'_, Control>) -> Result<()> {
-    let mut query = [0; Header::SIZE];
-    request.read_input(0, &mut query)?;
-    Statistics::HEADER
-        .check(&query)
-        .map_err(|fault| match fault {
-            Malformed::TooShort => Status::BUFFER_TOO_SMALL,
-            Malformed::Version(_) => Status::REVISION_MISMATCH,
-        })
+impl<'d> Router<'d, Self, Control> for Filter<'d> {
+    fn route(filter: &Self, request: Arrival<'d, Control>) -> Dispatched {
+        let is_ours = match (request.detail().0, &filter.serial) {
+            (IOCTL_STATISTICS, _) => true,
+            (_, Some(serial)) if serial.wants(&request) => {
+                return serial.route_control(filter, request);
+            }
+            (IOCTL_SERIAL_PURGE, _) => request.input_word().unwrap_or(0) & filter.purge_bits() != 0,
+            (IOCTL_HID_FLUSH_QUEUE, _) => {
+                let is_owners = |id: FileId| filter.stream.is_open_for(id.get());
+                filter.profile == Profile::Hid && request.file_id().is_some_and(is_owners)
+            }
+            (IOCTL_SET_NUM_DEVICE_INPUT_BUFFERS, _) => filter.profile == Profile::Hid,
+            _ => false,
+        };
+        match is_ours {
+            true => request.to_queue(&filter.controls.queue),
+            false => request.pass_down(),
+        }
+    }
 }
 
-#[inline(never)]
-fn reply_with_statistics(filter: &Filter<'_>, request: Incoming<'_, Control>) {
-    if let Err(status) = check_query(&request) {
-        return request.complete(status);
+impl<'d> Handler<'d, Self, Control> for Filter<'d> {
+    fn handle(filter: &Self, request: Incoming<'d, Control>, code: ControlCode) {
+        if code.0 == IOCTL_STATISTICS {
+            return status::reply_with_statistics(filter, request);
+        }
+        if code.0 == IOCTL_SERIAL_PURGE {
+            filter.before_purge();
+        }
+        let formatted = request.format(filter.device);
+        let armed = formatted.set_completion_routine::<Controls<'d>, _>(filter.device);
+        if let Err(refused) = armed.send(None) {
+            Controls::completed(filter, refused);
+        }
     }
-    let Some(mut reply) = request.reply() else {
-        return;
-    };
-    if reply.room() < Statistics::SIZE {
-        return reply.complete(Status::BUFFER_TOO_SMALL);
+}
+
+impl<'d> OnCompletion<'d, Filter<'d>, Delivered<Control>> for Controls<'d> {
+    fn completed(filter: &Filter<'d>, request: Request<'d, Delivered<Control>, Done>) {
+        let agreed = request.status().is_success();
+        let (code, word) = (request.code().0, first_word(&request));
+        let empties = match code {
+            IOCTL_SERIAL_PURGE => {
+                filter.after_purge(word, agreed);
+                let bits = if agreed {
+                    word & filter.purge_bits()
+                } else {
+                    0
+                };
+                if bits & SERIAL_PURGE_RXABORT != 0 {
+                    abort_reads(filter);
+                }
+                bits & SERIAL_PURGE_RXCLEAR != 0
+            }
+            IOCTL_SET_NUM_DEVICE_INPUT_BUFFERS => {
+                if agreed && let Some(file) = request.file() {
+                    hid::input_buffers_set(filter, &file, word);
+                }
+                false
+            }
+            _ => agreed,
+        };
+        if !empties {
+            return request.complete_as_it_ended();
+        }
+        // Another purge's discard may complete this one as soon as it is queued. The closed gate
+        // keeps its client's next data in the device until this discard is over too.
+        filter.stream.suspend(filter);
+        filter.controls.agreed_purges.push(request.into_incoming());
+        filter.stream.discard(filter);
+        filter.stream.resume(filter);
     }
-    let (settings, stream) = (&filter.settings, filter.stream.statistics());
-    let statistics = Statistics {
-        pool_size: settings.pool_size.into(),
-        read_size: settings.read_size.into(),
-        buffer_size: settings.buffer_size.into(),
-        framing: settings.framing as u64,
-        write_retries: settings.write_retries.into(),
-        replaced_settings: settings.replaced.0,
-        streaming: stream.now.open.into(),
-        paused: stream.now.paused.into(),
-        backing_off: stream.now.backing_off.into(),
-        in_flight: stream.now.in_flight as u64,
-        buffered_bytes: filter.buffered_bytes.load(Relaxed) as u64,
-        requests_created: stream.requests.into(),
-        lower_reads: stream.sends,
-        reuses: stream.reuses,
-        bytes_read: stream.bytes,
-        failed_reads: stream.failures,
-        writes_retried: filter.retries.total.load(Relaxed),
-    };
-    statistics.write_to(&mut |word| _ = reply.append(&word));
-    reply.complete(Status::SUCCESS);
+}
+
+impl Filter<'_> {
+    /// The bits of a purge that this file acts on. The serial contract has its own purge.
+    fn purge_bits(&self) -> u32 {
+        let reads = match self.profile {
+            Profile::Stream => SERIAL_PURGE_RXABORT | SERIAL_PURGE_RXCLEAR,
+            _ => 0,
+        };
+        reads | self.writes.as_ref().map_or(0, |_| SERIAL_PURGE_TXABORT)
+    }
+}
+
+/// Only those that are waiting now, since a driver above may answer each with another.
+fn abort_reads(filter: &Filter<'_>) {
+    let reads = core::iter::from_fn(|| filter.waiting_reads.pop());
+    for read in reads.take(filter.waiting_reads.len()) {
+        read.complete(Status::CANCELLED);
+    }
 }
 
 /// Zero if the request has none, which is then the device's to refuse.
-fn purge_mask(request: &Incoming<'_, Control>) -> u32 {
-    let mut mask = [0; 4];
-    request
-        .read_input(0, &mut mask)
-        .map_or(0, |()| u32::from_le_bytes(mask))
-}
-
-/// Ends a purge even if a driver above answers each aborted read with another.
-const MOST_ABORTS: usize = 1024;
-
-/// Purges of the receive side. They wait for the pool to stop, so they get a thread of their own:
-/// the sender's might be inside one of our completions.
-pub struct Purges<'d> {
-    waiting: ManualQueue<'d, Control>,
-    worker: WorkItem<'d>,
-}
-
-impl<'d> Purges<'d> {
-    #[inline(always)]
-    pub fn new(device: Device<'d, Filter<'d>>) -> Result<Self> {
-        Ok(Self {
-            waiting: ManualQueue::new(device)?,
-            worker: WorkItem::new::<Self, _>(device)?,
-        })
-    }
-}
-
-impl<'d> OnWork<Filter<'d>> for Purges<'d> {
-    fn work(filter: &Filter<'d>, passive: Passive<'_>) {
-        while let Some(purge) = filter.purges.waiting.pop() {
-            let mask = purge_mask(&purge);
-            if mask & SERIAL_PURGE_RXABORT != 0 {
-                let reads = core::iter::from_fn(|| filter.waiting_reads.pop());
-                reads
-                    .take(MOST_ABORTS)
-                    .for_each(|read| read.complete(Status::CANCELLED));
-            }
-            let clears = mask & SERIAL_PURGE_RXCLEAR != 0;
-            let mut ended = None;
-            filter.stream.purge(filter, passive, || {
-                let purge = ended.insert(purge.format(filter.device).send_and_wait(passive));
-                clears && purge.status().is_success()
-            });
-            if let Some(purge) = ended {
-                purge.complete_as_it_ended();
-            }
-        }
-    }
+fn first_word<S>(request: &Request<'_, Delivered<Control>, S>) -> u32 {
+    let mut word = [0; 4];
+    let read = request.read_input(0, &mut word);
+    read.map_or(0, |()| u32::from_le_bytes(word))
 }

@@ -1,30 +1,49 @@
 //! Device add, start and stop.
 
 use alloc::boxed::Box;
-use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
-use kmdf::queue::{self, Dispatch, ManualQueue, Read};
-use kmdf::request::Operation;
-use kmdf::{Device, DeviceEvents, DeviceInit, Driver, File, Millis, Passive, Result, Status};
-use readahead_protocol::filter::Settings;
-use readahead_protocol::setting::Stored;
+use kmdf::dispatch::intercept;
+use kmdf::queue::{Control, ManualQueue, Read, Write};
+use kmdf::request::{ControlCode, Incoming, Operation};
+use kmdf::{
+    ControlDevice, Device, DeviceEvents, DeviceInit, Devices, Driver, File, Millis, Passive,
+    Result, Status,
+};
+use readahead_protocol::filter::{Framing, Profile, Settings};
+use readahead_protocol::status::{Bypass, DEVICE_NAME, IOCTL_DEVICE_STATUS, LINK_NAME};
 use request_pool::{Config, Stream};
 
-use crate::control::Purges;
-use crate::read::Delivery;
-use crate::write::Retries;
+use crate::control::Controls;
+use crate::delivery::Delivery;
+use crate::serial::{self, Serial};
+use crate::settings;
+use crate::status::{self, Gauges};
+use crate::write::Writes;
+
+/// How long an open or a cleanup waits for the device below.
+pub const PATIENCE: Millis = Millis(1000);
 
 /// What the filter keeps for each device.
 pub struct Filter<'d> {
     pub device: Device<'d, Self>,
     pub settings: Settings,
-    pub stream: Box<Stream<'d, Delivery>>,
+    /// Never [`Profile::Auto`].
+    pub profile: Profile,
     /// The reads of the handle that owns the stream.
     pub waiting_reads: ManualQueue<'d, Read>,
-    /// A copy for the statistics: the buffer itself is the stream's.
-    pub buffered_bytes: AtomicUsize,
-    pub retries: Retries<'d>,
-    pub purges: Purges<'d>,
+    pub controls: Controls<'d>,
+    /// With `WriteRetries`.
+    pub writes: Option<Writes<'d>>,
+    /// With the serial profile.
+    pub serial: Option<Box<Serial<'d>>>,
+    pub stream: Box<Stream<'d, Delivery<'d>>>,
+    pub gauges: Gauges,
+    /// The device had no I/O type when the pool was made, and has not started since.
+    awaits_io_type: AtomicBool,
+    is_started: AtomicBool,
+    is_removed: AtomicBool,
 }
 
 pub struct Readahead;
@@ -32,117 +51,157 @@ pub struct Readahead;
 impl Driver for Readahead {
     type State<'d> = Filter<'d>;
 
-    /// Everything that the filter will ever allocate is allocated here.
+    const CONTROL_DEVICE: Option<ControlDevice> = Some(ControlDevice {
+        name: DEVICE_NAME,
+        link: LINK_NAME,
+    });
+
     fn add_device<'d>(
         mut init: DeviceInit<'d, Filter<'d>>,
         passive: Passive<'_>,
     ) -> Result<Filter<'d>> {
         init.set_filter();
-        let settings = read_settings(&init, passive);
+        init.watch_opens();
+        let (settings, profile) = settings::read(&init, passive);
         let device = init.create()?;
-        if is_storage(device.type_below()) || device.io_type_below().is_none() {
-            return Err(Status::NOT_SUPPORTED);
+        let profile = settings::profile_for(device.type_below(), profile)?;
+
+        let waiting_reads = ManualQueue::new(device)?;
+        waiting_reads.reserve_requests(passive)?;
+        let controls = Controls::new(device, passive)?;
+        let writes = (settings.write_retries != 0).then(|| Writes::new(device, passive));
+        let serial = (profile == Profile::Serial).then(|| Serial::new(device, passive));
+        let (writes, serial) = (writes.transpose()?, serial.transpose()?);
+
+        let gauges = Gauges::default();
+        let stream = new_stream(device, &settings, profile).or_else(|_| {
+            // With the smallest of pools the filter can stay, and tell why it does nothing.
+            gauges.switch_off(Bypass::NoMemory);
+            new_stream(device, &settings::smallest(settings), profile)
+        })?;
+
+        intercept::<Read, Filter<'d>, _>(device, passive)?;
+        intercept::<Control, Filter<'d>, _>(device, passive)?;
+        if writes.is_some() {
+            intercept::<Write, Filter<'d>, _>(device, passive)?;
         }
-
-        // Queues come first: removal deletes the oldest child first, so their handlers have
-        // returned before the timers and work items that they start are deleted.
-
-        // One read at a time, or two CPUs could swap two. The handler keeps none, so none waits.
-        queue::route::<Read, Filter<'d>, _>(device, Dispatch::Sequential, passive)?;
-        queue::route::<queue::Control, Filter<'d>, _>(device, Dispatch::Parallel, passive)?;
-        if settings.write_retries != 0 {
-            // One at a time, or a later write would overtake one that is waiting to be retried.
-            queue::route::<queue::Write, Filter<'d>, _>(device, Dispatch::Sequential, passive)?;
-        }
-
-        let pool = Config {
-            target: device.io_target(),
-            depth: settings.pool_size,
-            operation: Operation::Read {
-                length: settings.read_size,
-            },
-            timeout: None,
-        };
         Ok(Filter {
             device,
             settings,
-            stream: Stream::new(device, pool, Delivery::new(&settings)?)?,
-            waiting_reads: ManualQueue::new(device)?,
-            buffered_bytes: AtomicUsize::new(0),
-            retries: Retries::new(device)?,
-            purges: Purges::new(device)?,
+            profile,
+            waiting_reads,
+            controls,
+            writes,
+            serial,
+            stream,
+            gauges,
+            awaits_io_type: AtomicBool::new(device.io_type_below().is_none()),
+            is_started: AtomicBool::new(false),
+            is_removed: AtomicBool::new(false),
         })
     }
 
-    #[inline(never)]
+    fn control(
+        request: Incoming<'_, Control>,
+        code: ControlCode,
+        devices: Devices<'_, Self>,
+        _: Passive<'_>,
+    ) {
+        match code.0 {
+            IOCTL_DEVICE_STATUS => status::reply_with_device_status(request, &devices),
+            _ => request.complete(Status::INVALID_DEVICE_REQUEST),
+        }
+    }
+
     fn add_failed(status: Status) {
-        if status == Status::NOT_SUPPORTED {
-            wdk::println!(
-                "readahead: not attached: a storage device, or neither buffered nor direct"
-            );
-        } else {
-            wdk::println!("readahead: not attached: out of resources");
+        match status {
+            Status::NOT_SUPPORTED => wdk::println!("readahead: not attached: a storage device"),
+            _ => wdk::println!("readahead: not attached: out of resources"),
+        }
+    }
+}
+
+/// The pool and the buffer.
+fn new_stream<'d>(
+    device: Device<'d, Filter<'d>>,
+    settings: &Settings,
+    profile: Profile,
+) -> Result<Box<Stream<'d, Delivery<'d>>>> {
+    let framing = match profile {
+        Profile::Hid => Framing::Messages,
+        _ => settings.framing,
+    };
+    let serial = (profile == Profile::Serial).then(|| serial::Client::new(device));
+    let delivery = Delivery::new(settings, framing, serial.transpose()?)?;
+    let pool = Config {
+        target: device.io_target(),
+        depth: settings.pool_size,
+        operation: Operation::Read {
+            length: settings.read_size,
+        },
+        timeout: None,
+    };
+    Stream::new(device, pool, delivery)
+}
+
+impl Filter<'_> {
+    /// Whether the device is started and in D0.
+    pub fn is_started(&self) -> bool {
+        self.is_started.load(Relaxed)
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.is_removed.load(Relaxed)
+    }
+
+    /// The HID class driver, for one, chooses its I/O type only when it starts.
+    fn settle_io_type(&self, passive: Passive<'_>) {
+        let awaited = self.awaits_io_type.swap(false, Relaxed);
+        if self.device.io_type_below().is_none() {
+            self.gauges.switch_off(Bypass::NeitherIo);
+        } else if awaited && self.stream.prime(passive).is_err() {
+            self.gauges.switch_off(Bypass::NoMemory);
         }
     }
 }
 
 impl<'d> DeviceEvents<'d> for Filter<'d> {
-    fn started(&self, _: Passive<'_>) {
-        self.stream.resume(self);
+    fn started(&self, passive: Passive<'_>) {
+        self.settle_io_type(passive);
+        self.is_started.store(true, Relaxed);
+        match self.serial {
+            Some(_) => serial::wake(self),
+            None => self.stream.resume(self),
+        }
     }
 
+    /// A stream's reads stay with the device. They carry the client's file, so it treats them as it
+    /// would that client's own. A cancel could lose what one holds, or never be answered.
     fn stopping(&self, passive: Passive<'_>) {
-        self.stream.pause(self, passive);
+        self.is_started.store(false, Relaxed);
+        match &self.serial {
+            Some(serial) => serial.stop(self, passive),
+            None => self.stream.suspend(self),
+        }
+    }
+
+    fn removed(&self, _: Passive<'_>) {
+        self.is_removed.store(true, Relaxed);
+    }
+
+    fn file_created(&self, file: &File<'d>, passive: Passive<'_>) {
+        if let Some(serial) = &self.serial {
+            serial.open(self, file, passive);
+        }
     }
 
     /// The wait lets a client close an exclusive device and open it again at once. It is bounded
     /// because some drivers give a file's reads back only when they see this cleanup.
     fn file_cleanup(&self, file: &File<'d>, passive: Passive<'_>) {
-        if self.stream.close(self, Some(file)) {
-            self.stream.wait_until_drained(Millis(1000), passive);
+        if let Some(serial) = &self.serial {
+            serial.close(self, file, passive);
+        } else if self.stream.close(self, Some(file)) {
+            self.stream.wait_until_drained(PATIENCE, passive);
         }
     }
-}
-
-#[inline(never)]
-fn read_settings<'d>(init: &DeviceInit<'d, Filter<'d>>, passive: Passive<'_>) -> Settings {
-    let key = init.open_registry_key(passive);
-    Settings::resolve(|name| {
-        match key
-            .as_ref()
-            .map_err(|status| *status)
-            .and_then(|key| key.query_u32(name))
-        {
-            Ok(value) => Stored::Number(value),
-            Err(Status::OBJECT_NAME_NOT_FOUND) => Stored::Absent,
-            Err(_) => Stored::Unusable,
-        }
-    })
-}
-
-/// A read of these has a position, which reading ahead would ignore.
-fn is_storage(device_type: u32) -> bool {
-    use wdk_sys::*;
-    matches!(
-        device_type,
-        FILE_DEVICE_CD_ROM
-            | FILE_DEVICE_CD_ROM_FILE_SYSTEM
-            | FILE_DEVICE_DFS
-            | FILE_DEVICE_DFS_FILE_SYSTEM
-            | FILE_DEVICE_DFS_VOLUME
-            | FILE_DEVICE_DISK
-            | FILE_DEVICE_DISK_FILE_SYSTEM
-            | FILE_DEVICE_DVD
-            | FILE_DEVICE_FILE_SYSTEM
-            | FILE_DEVICE_MASS_STORAGE
-            | FILE_DEVICE_NETWORK_FILE_SYSTEM
-            | FILE_DEVICE_NETWORK_REDIRECTOR
-            | FILE_DEVICE_NVDIMM
-            | FILE_DEVICE_PERSISTENT_MEMORY
-            | FILE_DEVICE_SMB
-            | FILE_DEVICE_TAPE
-            | FILE_DEVICE_TAPE_FILE_SYSTEM
-            | FILE_DEVICE_VIRTUAL_BLOCK
-            | FILE_DEVICE_VIRTUAL_DISK
-    )
 }

@@ -4,10 +4,14 @@
 //! | File | Holds |
 //! |---|---|
 //! | `device.rs` | device add, start and stop |
-//! | `read.rs` | client reads, and the data that the pool brings for them |
+//! | `settings.rs` | the registry values, and the choice of a profile |
+//! | `read.rs` | which client reads wait for the pool, and which pass through |
+//! | `delivery.rs` | the pool's results, on their way to those reads |
 //! | `buffer.rs` | that data, until it is asked for |
+//! | `control.rs` | control codes that empty the device |
 //! | `write.rs` | `WriteRetries`: reusing a request that came from above |
-//! | `control.rs` | the statistics, and a serial port's purge |
+//! | `status.rs` | what `readaheadctl status` shows |
+//! | `serial/`, `hid.rs` | what a COM port and a HID collection need besides |
 //!
 //! The pool's completion routine, with its `WDF_REQUEST_REUSE_PARAMS_INIT`, `WdfRequestReuse` and
 //! `WdfRequestSetCompletionRoutine`, is `crates/request-pool/src/completion.rs`.
@@ -26,8 +30,13 @@ extern crate wdk_panic;
 
 mod buffer;
 mod control;
+mod delivery;
 mod device;
+mod hid;
 mod read;
+mod serial;
+mod settings;
+mod status;
 mod write;
 
 use wdk_sys::{NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT};

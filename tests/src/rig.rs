@@ -12,6 +12,7 @@ use kmdf_sim::{
 };
 use readahead_protocol::control::IOCTL_SERIAL_PURGE;
 use readahead_protocol::filter::{IOCTL_STATISTICS, SERVICE, Statistics};
+use readahead_protocol::status::{self, Condition};
 use readahead_protocol::testdev::{self, Behaviour, Counters, IOCTL_COUNTERS};
 
 use crate::Lower;
@@ -58,6 +59,12 @@ pub fn purge(mask: u32) -> Request {
 pub fn statistics_query() -> Request {
     let header = Statistics::HEADER.to_bytes();
     Request::ioctl(IOCTL_STATISTICS, &header, Statistics::SIZE)
+}
+
+/// The control device's request about the device with this instance ID.
+pub fn status_query(instance_id: &str) -> Request {
+    let input = Vec::from_iter(status::query(instance_id));
+    Request::ioctl(status::IOCTL_DEVICE_STATUS, &input, status::REPLY_SIZE)
 }
 
 /// Threads switch only where they block, so a test decides the order. KMDF's verifier is on.
@@ -107,6 +114,21 @@ pub fn on_testdev(config: Config, values: &[Value], scenario: impl FnOnce(&Rig))
         with_values(StackConfig::new(&[testdev]), values)
     };
     Rig::run(config, below, scenario);
+}
+
+/// Runs `scenario` twice on a started [`Lower`]: with no filter, and then with it. What holds in the
+/// first run is what a client expects of the second.
+pub fn with_and_without(values: &[Value], scenario: impl Fn(Sim, Stack, &Lower)) {
+    let lower = Lower::default();
+    let outcome = kmdf_sim::run(staged(), |sim| {
+        let stack = sim.add_stack(StackConfig::default().bottom(lower.bottom()));
+        assert_eq!(stack.start(), Status::SUCCESS);
+        scenario(sim, stack, &lower);
+        stack.remove();
+    });
+    outcome.expect_clean();
+    println!("It passes with no filter.");
+    scripted(values, |rig, lower| scenario(rig.sim, rig.stack, lower));
 }
 
 /// `stack`, with `values` under its device's key.
@@ -197,6 +219,20 @@ impl Rig {
         let reply = self.stack.submit(statistics_query()).wait();
         assert_eq!(reply.status, Status::SUCCESS);
         Statistics::from_bytes(&reply.data).expect("the statistics are well formed")
+    }
+
+    /// What the control device says about the filter on this stack.
+    pub fn condition(&self) -> Condition {
+        let control = self
+            .sim
+            .open(status::PATH)
+            .expect("the control device opens");
+        let reply = control
+            .submit(status_query(&self.stack.instance_id()))
+            .wait();
+        control.close();
+        assert_eq!(reply.status, Status::SUCCESS);
+        Condition::from_bytes(&reply.data[Statistics::SIZE..]).expect("it is well formed")
     }
 
     /// What the test device says about itself.

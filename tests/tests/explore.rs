@@ -95,7 +95,7 @@ fn a_seed_replays_call_for_call_in_another_process() {
     for seed in 0..40 {
         let here = trace(seed);
         assert!(here.len() > 100 && here != trace(seed + 1));
-        let replay = Command::new(env!("CARGO_BIN_EXE_soak"))
+        let replay = Command::new(readahead_tests::program("soak"))
             .args(["--seed", &seed.to_string()])
             .output()
             .expect("the soak program runs");

@@ -9,8 +9,6 @@ use readahead_tests::rig::{
     scripted, staged,
 };
 
-const SERIAL_PURGE_TXCLEAR: u32 = 0x4;
-
 fn serial() -> Value {
     choice(PERSONALITY, "serial")
 }
@@ -62,59 +60,6 @@ fn a_purge_empties_the_port_the_buffer_and_the_requests_that_wait_for_room() {
             },
         );
     }
-}
-
-#[test]
-fn a_purge_aborts_waiting_reads_only_if_it_says_so() {
-    scripted(&[], |rig, lower| {
-        lower.end_at_once(Major::DeviceControl, Status::SUCCESS);
-        let file = rig.open();
-        let read = rig.read(file, 9);
-        rig.submit(file, purge(SERIAL_PURGE_RXCLEAR));
-        lower.give(b"after");
-        assert_eq!(ended(&read), brought(b"after"));
-
-        let reads = [rig.read(file, 9), rig.read(file, 9)];
-        rig.submit(file, purge(SERIAL_PURGE_RXABORT));
-        assert!(
-            reads
-                .iter()
-                .all(|read| ended(read) == empty(Status::CANCELLED))
-        );
-        assert_eq!((lower.count(Major::DeviceControl), rig.depth()), (2, 8));
-    });
-}
-
-#[test]
-fn a_purge_that_does_not_clear_the_receiver_or_is_refused_keeps_the_buffer() {
-    for (mask, status) in [
-        (SERIAL_PURGE_RXABORT, Status::SUCCESS),
-        (SERIAL_PURGE_TXCLEAR, Status::SUCCESS),
-        (SERIAL_PURGE_RXCLEAR, Status::INVALID_DEVICE_REQUEST),
-    ] {
-        scripted(&[], |rig, lower| {
-            lower.end_at_once(Major::DeviceControl, status);
-            let file = rig.owner();
-            lower.give(b"kept");
-            assert_eq!(ended(&rig.submit(file, purge(mask))), empty(status));
-            assert_eq!(ended(&rig.read(file, 9)), brought(b"kept"));
-        });
-    }
-}
-
-#[test]
-fn a_purge_can_be_cancelled_and_the_stream_goes_on() {
-    scripted(&[], |rig, lower| {
-        let file = rig.owner();
-        let purges = [0, 1].map(|_| rig.submit(file, purge(SERIAL_PURGE_RXCLEAR)));
-        assert_eq!(rig.depth(), 0);
-        for purge in purges.iter().rev() {
-            purge.cancel();
-            assert_eq!(purge.wait().status, Status::CANCELLED);
-        }
-        rig.sim.settle();
-        assert_eq!(lower.reads().len(), 8);
-    });
 }
 
 #[test]

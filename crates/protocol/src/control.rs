@@ -113,6 +113,8 @@ pub(crate) use control_structure;
 
 /// `IOCTL_SERIAL_PURGE`. Its input is a 32-bit mask.
 pub const IOCTL_SERIAL_PURGE: u32 = 0x001B_004C;
+/// In a purge mask: cancel the writes that are pending.
+pub const SERIAL_PURGE_TXABORT: u32 = 0x1;
 /// In a purge mask: cancel the reads that are pending.
 pub const SERIAL_PURGE_RXABORT: u32 = 0x2;
 /// In a purge mask: discard what has been received and not yet read.

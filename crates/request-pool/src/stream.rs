@@ -123,6 +123,9 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     }
 
     fn claim(&self, state: &C::State, file: Option<&File<'d>>) -> bool {
+        if file.is_some() && !self.config.target.carries_files() {
+            return false;
+        }
         let mut is_owner = false;
         self.update(state, &mut |machine| {
             // Checked under the lock: a cleanup either is seen here, or sees this session.

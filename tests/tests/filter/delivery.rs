@@ -151,7 +151,7 @@ fn more_errors_than_the_buffer_can_note_hold_the_pool_back_and_are_all_told() {
 }
 
 #[test]
-fn an_empty_or_cancelled_lower_read_does_not_reach_the_client() {
+fn an_empty_or_cancelled_lower_read_does_not_reach_the_client_while_others_are_below() {
     scripted(&[], |rig, lower| {
         let read = rig.read(rig.open(), 9);
         lower.give(&[]);

@@ -1,8 +1,10 @@
 //! A stream belongs to the first handle that reads, until that handle's cleanup.
 
-use kmdf_sim::{Major, Request, Status, When};
-use readahead_protocol::testdev::{LATENCY_MS, PERSONALITY};
-use readahead_tests::rig::{brought, choice, empty, ended, ms, on_testdev, scripted, staged};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use kmdf_sim::{Irp, Major, Request, Status, When};
+use readahead_tests::rig::{brought, empty, ended, ms, scripted};
 
 #[test]
 fn the_first_handle_to_read_owns_the_stream_and_pool_reads_carry_its_file() {
@@ -86,7 +88,7 @@ fn cleanup_cancels_the_owners_waiting_reads() {
 fn a_read_that_the_cleanup_overtakes_is_cancelled_too() {
     scripted(&[], |rig, _| {
         let file = rig.owner();
-        let stalled = rig.stall(When::Before, "WdfRequestForwardToIoQueue");
+        let stalled = rig.stall(When::Before, "WdfDeviceWdmDispatchIrpToIoQueue");
         let reader = rig.sim.spawn(move || file.read(4));
         rig.sim.settle();
         assert!(stalled.get());
@@ -100,7 +102,7 @@ fn a_read_that_the_cleanup_overtakes_is_cancelled_too() {
 fn a_read_that_arrives_after_its_cleanup_is_cancelled_and_starts_no_stream() {
     scripted(&[], |rig, lower| {
         let file = rig.owner();
-        rig.stall(When::Before, "EvtIoRead");
+        rig.stall(When::Before, "EvtDeviceWdmIrpDispatch");
         let reader = rig.sim.spawn(move || file.read(4));
         rig.sim.settle();
         rig.close(file);
@@ -154,13 +156,41 @@ fn a_device_that_hands_reads_back_only_at_cleanup_does_not_hang_the_close() {
 
 #[test]
 fn closing_the_handle_waits_for_a_slow_device_so_that_it_can_be_opened_again_at_once() {
-    let values = [
-        choice(PERSONALITY, "serial"),
-        (LATENCY_MS.setting.name, 300),
-    ];
-    on_testdev(staged(), &values, |rig| {
-        rig.owner().close();
-        rig.open();
+    scripted(&[], |rig, lower| {
+        let sim = rig.sim;
+        lower.on(Major::Read, move |read| {
+            let hand_back = |read: Irp| move || _ = read.complete(Status::CANCELLED, &[]);
+            read.on_cancel(move |read| sim.dpc_after(ms(300), hand_back(read)));
+        });
+        // The second owner must wait for its own reads, though the first's have drained.
+        for _ in 0..2 {
+            let file = rig.owner();
+            file.close();
+            assert!(lower.reads().is_empty());
+            sim.settle();
+            assert!(file.is_closed());
+        }
+    });
+}
+
+/// Oldest first, the device would start on each read just before it is cancelled.
+#[test]
+fn a_cleanup_recalls_the_newest_read_first() {
+    scripted(&[], |rig, lower| {
+        let cancelled = Rc::new(RefCell::new(Vec::new()));
+        let log = cancelled.clone();
+        lower.on(Major::Read, move |read| {
+            let log = log.clone();
+            read.on_cancel(move |read| {
+                log.borrow_mut().push(read.sequence());
+                read.complete(Status::CANCELLED, &[]);
+            });
+        });
+        let file = rig.owner();
+        (0..3).for_each(|_| lower.give(b"x"));
+        let newest_first = Vec::from_iter(lower.reads().iter().rev().map(Irp::sequence));
+        rig.close(file);
+        assert_eq!(cancelled.take(), newest_first);
     });
 }
 

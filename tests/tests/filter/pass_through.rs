@@ -1,7 +1,10 @@
 //! Everything else goes down unchanged, with its cancellation.
 
-use kmdf_sim::{Major, Request, Status};
-use readahead_tests::rig::{empty, ended, scripted};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use kmdf_sim::{Faults, Major, Request, Status};
+use readahead_tests::rig::{empty, ended, ms, scripted};
 
 const FLUSH_BUFFERS: u8 = 9;
 const VENDOR_CODE: u32 = 0x22_2000;
@@ -102,4 +105,70 @@ fn the_device_decides_on_an_open_and_sees_its_cleanup_and_close() {
             [Major::Create, Major::Create, Major::Cleanup, Major::Close]
         );
     });
+}
+
+#[test]
+fn a_request_reaches_the_device_on_its_senders_thread_and_irql_with_no_request_object() {
+    for irql in [0, 2] {
+        scripted(&[], |rig, lower| {
+            let (_owner, file) = (rig.owner(), rig.open());
+            rig.filter.inject(Faults::AllIncomingRequests);
+            for (major, request) in requests() {
+                rig.sim.at_irql(irql, || file.submit(request));
+                let below = lower.held(major).pop().unwrap();
+                assert_eq!((below.thread(), below.irql()), (rig.sim.thread(), irql));
+                below.complete(Status::SUCCESS, &[]);
+            }
+            assert_eq!(rig.filter.stats().faults_injected, 0);
+        });
+    }
+}
+
+/// On another thread, its addresses would be those of another process.
+#[test]
+fn with_no_memory_a_neither_code_is_not_handed_to_a_thread_that_is_busy_below() {
+    const NEITHER: u32 = VENDOR_CODE | 7;
+    scripted(&[], |rig, lower| {
+        let (sim, threads) = (rig.sim, Rc::new(RefCell::new(Vec::new())));
+        let seen = threads.clone();
+        lower.on(Major::DeviceControl, move |code| {
+            match code.control_code() {
+                NEITHER => seen.borrow_mut().push(code.thread()),
+                _ => sim.sleep(ms(5)),
+            }
+            code.complete(Status::SUCCESS, &[]);
+        });
+        let (one, other) = (rig.open(), rig.open());
+        rig.filter.inject(Faults::IncomingRequest(1));
+        let slow = sim.spawn(move || one.ioctl(VENDOR_CODE, &[], 0));
+        sim.sleep(ms(1));
+        other.ioctl(NEITHER, b"in", 8);
+        slow.join();
+        assert_eq!(threads.take(), [sim.thread()]);
+    });
+}
+
+/// serenum opens a port in this way, to look for a device on it.
+#[test]
+fn an_open_with_no_file_object_is_the_devices_and_starts_no_stream() {
+    for profile in 1..=3 {
+        scripted(&[("Profile", profile)], |rig, lower| {
+            lower.end_at_once(Major::Read, Status::TIMEOUT);
+            let requests = [
+                Request::create(),
+                Request::read(4096),
+                Request::cleanup(),
+                Request::close(),
+            ];
+            let statuses = requests.map(|request| rig.stack.submit(request).wait().status);
+            assert!(statuses.iter().all(|status| status.is_success()));
+            let seen: Vec<_> = lower
+                .arrivals()
+                .iter()
+                .map(|it| (it.major, it.file))
+                .collect();
+            let expected = [Major::Create, Major::Read, Major::Cleanup, Major::Close];
+            assert_eq!(seen, expected.map(|major| (major, 0)));
+        });
+    }
 }

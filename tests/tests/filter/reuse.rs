@@ -118,9 +118,9 @@ fn the_statistics_agree_with_the_simulator() {
         assert_eq!(state(), (1, 0, 0, 3, 7));
         lower.end(Major::Read, Status::DATA_ERROR, &[]);
         assert_eq!(state(), (1, 0, 1, 2, 7));
-        file.read(3);
         rig.stack.sleep();
-        assert_eq!(state(), (1, 1, 0, 0, 4));
+        file.read(3);
+        assert_eq!(state(), (1, 1, 0, 2, 4));
         rig.stack.resume();
         assert_eq!(state(), (1, 0, 0, 3, 4));
         rig.close(file);
@@ -132,7 +132,7 @@ fn the_statistics_agree_with_the_simulator() {
         assert_eq!(said.lower_reads, lower.count(Major::Read) as u64);
         assert_eq!(
             (said.lower_reads, said.bytes_read, said.failed_reads),
-            (8, 7, 1)
+            (6, 7, 1)
         );
     });
 }

@@ -60,6 +60,7 @@ fn a_value_out_of_range_is_replaced_and_named() {
         ("BufferSize", 64 * MIB + 1),
         ("Framing", 2),
         ("WriteRetries", 17),
+        ("Profile", 4),
     ];
     let largest = SETTINGS.map(|setting| (setting.name, u32::MAX));
     for value in just_outside.into_iter().chain(largest) {

@@ -4,8 +4,11 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use kmdf_sim::{Major, Request, Status};
+use readahead_protocol::control::SERIAL_PURGE_TXABORT;
 use readahead_tests::Lower;
-use readahead_tests::rig::{empty, ended, ms, raced, scripted, scripted_in};
+use readahead_tests::rig::{
+    empty, ended, ms, purge, raced, scripted, scripted_in, with_and_without,
+};
 
 /// Refuses the first `refusals` writes as busy, and takes the rest. Returns what each one carried.
 fn refuse(lower: &Lower, refusals: usize) -> Rc<RefCell<Vec<Vec<u8>>>> {
@@ -129,5 +132,73 @@ fn a_removal_waits_for_a_write_that_is_between_attempts() {
         rig.sim.sleep(ms(40));
         rig.remove();
         assert!(!ended(&write).0.is_success());
+    });
+}
+
+#[test]
+fn a_write_its_retry_and_the_next_all_go_down_at_passive_level() {
+    scripted(&[("WriteRetries", 2)], |rig, lower| {
+        let file = rig.open();
+        let _writes = [0, 1].map(|_| rig.submit(file, Request::write(b"x")));
+        for status in [Status::DEVICE_BUSY, Status::SUCCESS, Status::SUCCESS] {
+            let write = lower.held(Major::Write).remove(0);
+            assert_eq!(write.irql(), 0);
+            rig.sim.at_irql(2, || write.complete(status, &[]));
+            rig.sim.sleep(ms(5));
+        }
+    });
+}
+
+#[test]
+fn a_transmit_abort_ends_the_writes_that_the_device_has_yet_to_see() {
+    with_and_without(&[("WriteRetries", 2)], |sim, stack, lower| {
+        let device = lower.clone();
+        lower.on(Major::DeviceControl, move |code| {
+            for write in device.held(Major::Write) {
+                write.complete(Status::CANCELLED, &[]);
+            }
+            sim.sleep(ms(5));
+            code.complete(Status::SUCCESS, &[]);
+        });
+        let file = stack.open().unwrap();
+        let writes = [0; 3].map(|_| file.submit(Request::write(b"stale")));
+        sim.settle();
+        file.submit(purge(SERIAL_PURGE_TXABORT)).wait();
+        assert!(
+            writes
+                .iter()
+                .all(|it| ended(it) == empty(Status::CANCELLED))
+        );
+        file.close();
+    });
+}
+
+#[test]
+fn a_transmit_abort_ends_a_write_between_attempts_only_if_the_device_agrees() {
+    for (answer, attempts) in [(Status::SUCCESS, 1), (Status::INVALID_DEVICE_REQUEST, 2)] {
+        scripted(&[("WriteRetries", 2)], |rig, lower| {
+            lower.end_at_once(Major::DeviceControl, answer);
+            let (file, seen) = (rig.open(), refuse(lower, 1));
+            let write = rig.submit(file, Request::write(b"stale"));
+            rig.submit(file, purge(SERIAL_PURGE_TXABORT));
+            assert_eq!(
+                write.wait().status == Status::CANCELLED,
+                answer.is_success()
+            );
+            assert_eq!(seen.borrow().len(), attempts);
+            assert_eq!(file.write(b"next").status, Status::SUCCESS);
+        });
+    }
+}
+
+#[test]
+fn a_write_that_is_refused_after_a_transmit_abort_is_not_sent_again() {
+    scripted(&[("WriteRetries", 2)], |rig, lower| {
+        lower.end_at_once(Major::DeviceControl, Status::SUCCESS);
+        let file = rig.open();
+        let write = rig.submit(file, Request::write(b"stale"));
+        rig.submit(file, purge(SERIAL_PURGE_TXABORT));
+        lower.end(Major::Write, Status::DEVICE_BUSY, &[]);
+        assert_eq!(ended(&write), empty(Status::DEVICE_BUSY));
     });
 }

@@ -1,0 +1,172 @@
+//! Takes the pool's results to the owner's reads: directly if one is waiting, or else through the
+//! buffer. IRQL <= `DISPATCH_LEVEL`.
+
+use alloc::boxed::Box;
+
+use kmdf::queue::Read;
+use kmdf::request::Incoming;
+use kmdf::{File, Result, Status};
+use readahead_protocol::filter::{Framing, Profile, Settings};
+use request_pool::{Consumer, Outcome, Served, Stream};
+
+use crate::buffer::Buffer;
+use crate::device::Filter;
+use crate::{hid, serial};
+
+pub struct Delivery<'d> {
+    buffer: Buffer<Status>,
+    /// On a COM port, this decides what becomes of the data.
+    serial: Option<Box<serial::Client<'d>>>,
+    /// A cancelled read has been sent again at once, and no data has come since.
+    has_retried: bool,
+}
+
+/// Asks by file, so that a late read of the last owner cannot get the next owner's data.
+fn serve_one<'d>(
+    filter: &Filter<'d>,
+    owner: Option<&File<'d>>,
+    serve: impl FnOnce(Incoming<'d, Read>),
+) -> Served {
+    let read = owner.and_then(|file| filter.waiting_reads.pop_for(file));
+    read.map(serve)
+        .map_or(Served::Nobody, |()| Served::Somebody)
+}
+
+impl<'d> Delivery<'d> {
+    pub fn new(
+        settings: &Settings,
+        framing: Framing,
+        serial: Option<Box<serial::Client<'d>>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            buffer: Buffer::new(settings.buffer_size as usize, framing)?,
+            serial,
+            has_retried: false,
+        })
+    }
+
+    /// A result with no bytes.
+    fn take_status(
+        &mut self,
+        filter: &Filter<'d>,
+        owner: Option<&File<'d>>,
+        status: Status,
+    ) -> Served {
+        let is_timeout = matches!(status, Status::TIMEOUT | Status::IO_TIMEOUT);
+        let is_failure = !is_timeout && !status.is_success() && status != Status::CANCELLED;
+        if !is_timeout && !is_failure || hid::give_up_if_refused(filter, owner, status) {
+            return Served::Nobody;
+        }
+        let mut served = Served::Nobody;
+        if self.buffer.is_empty() {
+            served = serve_one(filter, owner, |read| read.complete(status));
+        }
+        // A time-out or a stop is news only to a client that is reading at the time.
+        if served == Served::Nobody && is_failure && filter.is_started() {
+            self.buffer.push_error(status);
+        }
+        served
+    }
+}
+
+impl<'d> Consumer<'d> for Delivery<'d> {
+    type State = Filter<'d>;
+
+    fn stream<'a>(filter: &'a Filter<'d>) -> &'a Stream<'d, Self> {
+        &filter.stream
+    }
+
+    #[inline(always)]
+    fn take(
+        &mut self,
+        filter: &Filter<'d>,
+        owner: Option<&File<'d>>,
+        outcome: Outcome<'_>,
+    ) -> Served {
+        let (status, mut data) = (outcome.status, outcome.data);
+        if let Some(serial) = &mut self.serial {
+            serial.take(filter, &mut self.buffer, status, data);
+            return Served::Nobody;
+        }
+        if data.is_empty() {
+            return self.take_status(filter, owner, status);
+        }
+        self.has_retried = false;
+        let mut served = Served::Nobody;
+        if self.buffer.is_empty() {
+            served = serve_one(filter, owner, |read| {
+                let Some(mut reply) = read.reply() else {
+                    return;
+                };
+                data = reply.append(data);
+                reply.complete(match status {
+                    Status::TIMEOUT => Status::TIMEOUT,
+                    _ => Status::SUCCESS,
+                });
+            });
+        }
+        if !data.is_empty() {
+            self.buffer.push(data);
+            filter.gauges.note_buffered(self.buffer.len());
+        }
+        served
+    }
+
+    fn serves_as_it_takes(&self) -> bool {
+        self.serial.is_none()
+    }
+
+    /// While the pool backs off, the device can overrun. With no filter the client would have seen
+    /// this result and read again at once, so a client that is waiting must not be kept waiting.
+    fn starved(&mut self, filter: &Filter<'d>, owner: Option<&File<'d>>, status: Status) {
+        match status {
+            _ if self.serial.is_some() => {}
+            Status::SUCCESS if self.buffer.is_empty() => {
+                _ = serve_one(filter, owner, |read| read.complete(status))
+            }
+            Status::CANCELLED if !core::mem::replace(&mut self.has_retried, true) => {
+                filter.stream.demand(filter);
+            }
+            _ => {}
+        }
+    }
+
+    fn room(&self) -> usize {
+        self.buffer.room()
+    }
+
+    /// A COM port's client has timers and events to be served, with or without data.
+    fn has_backlog(&self) -> bool {
+        !self.buffer.is_empty() || self.serial.is_some()
+    }
+
+    fn serve(&mut self, filter: &Filter<'d>, owner: Option<&File<'d>>) -> Served {
+        let buffer = &mut self.buffer;
+        if let Some(serial) = &mut self.serial {
+            return serial.serve(filter, buffer);
+        }
+        serve_one(filter, owner, |read| {
+            let Some(mut reply) = read.reply() else {
+                return;
+            };
+            let result = buffer.pop(reply.room(), |bytes| _ = reply.append(bytes));
+            if result.is_ok() && filter.profile == Profile::Hid {
+                hid::append_whole_reports(&mut reply, buffer);
+            }
+            filter.gauges.note_buffered(buffer.len());
+            reply.complete(result.err().unwrap_or(Status::SUCCESS));
+        })
+    }
+
+    /// The device then deals with the read as if the filter were absent: it wakes for it, holds it
+    /// until it is back, or fails it because it is gone.
+    fn pass_on(&mut self, filter: &Filter<'d>, owner: Option<&File<'d>>) -> Served {
+        serve_one(filter, owner, |read| read.pass_down(filter.device))
+    }
+
+    fn discard(&mut self, filter: &Filter<'d>) {
+        self.buffer.clear();
+        filter.gauges.note_buffered(0);
+        filter.controls.finish_purges();
+    }
+}
