@@ -1,5 +1,5 @@
 //! Shows that the tests bite: plants one fault at a time in a copy of the sources, builds that
-//! filter, and runs the simulator tests against it.
+//! filter, and runs the simulator tests against it until one fails.
 
 mod faults;
 
@@ -9,54 +9,67 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
-use faults::{Edit, FAULTS, Fault};
+use faults::{Edit, Fault};
 use no_wdk::{Builder, Model, write_if_changed};
 
 use crate::build;
 use crate::workspace::{host_cargo, root, target};
 
-const SUITES: [&str; 5] = ["filter", "field_reports", "faults", "stacks", "hostile"];
-const EXPLORED: &str = "10000";
+/// A test target, or the soak with one kind of seed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Suite {
+    Tests(&'static str),
+    Seeds(&'static str),
+}
+
+const SUITES: [Suite; 8] = [
+    Suite::Tests("filter"),
+    Suite::Tests("field_reports"),
+    Suite::Tests("clients"),
+    Suite::Tests("stacks"),
+    Suite::Tests("faults"),
+    Suite::Tests("hostile"),
+    Suite::Seeds("programs"),
+    Suite::Seeds("schedules"),
+];
+const SEEDS: &str = "10000";
 
 const CONTROL: Fault = Fault {
     name: "control",
+    first: SUITES[0],
     edits: &[],
 };
 
-/// What the tests made of one filter.
-struct Verdict {
-    failed_tests: Vec<String>,
-    /// The first seed that failed.
-    failed_seed: Option<u64>,
-}
-
-impl Verdict {
-    fn is_caught(&self) -> bool {
-        !self.failed_tests.is_empty() || self.failed_seed.is_some()
-    }
+/// The suite that caught a fault, and its first test or seed that failed.
+struct Catch {
+    suite: &'static str,
+    by: String,
 }
 
 /// The names that [`run`] takes.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    FAULTS.iter().map(|fault| fault.name)
+    faults::all().map(|fault| fault.name)
 }
 
 /// Plants the faults that `only` names, or all of them.
 pub fn run(only: &[String]) -> Result<()> {
     let is_wanted = |fault: &&Fault| only.is_empty() || only.iter().any(|name| name == fault.name);
-    let wanted: Vec<&Fault> = FAULTS.iter().filter(is_wanted).collect();
+    let wanted: Vec<&Fault> = faults::all().filter(is_wanted).collect();
     wanted
         .iter()
         .try_for_each(|fault| edited(fault).map(drop))?;
 
     build::drivers()?;
-    let suites = SUITES.iter().flat_map(|suite| ["--test", suite]);
-    no_wdk::run(host_cargo("build").args(["--bin", "soak"]).args(suites))?;
+    let targets = SUITES.iter().flat_map(|suite| match suite {
+        Suite::Tests(name) => ["--test", name],
+        Suite::Seeds(_) => ["--bin", "soak"],
+    });
+    no_wdk::run(host_cargo("build").args(targets))?;
     // A folder of its own: in a shared one, cargo would take a mutant for the product.
     let builder = Builder::set_up(&target("mutants/no-wdk"), Model::Kmdf)?;
 
     eprintln!("The control, with no fault");
-    let is_caught = judge(&builder, &CONTROL)?.is_caught();
+    let is_caught = judge(&builder, &CONTROL)?.is_some();
     let folder = target("mutants");
     ensure!(
         !is_caught,
@@ -71,26 +84,19 @@ pub fn run(only: &[String]) -> Result<()> {
     }
     print_table(&verdicts);
     eprintln!("Each fault's filter and output are in {}", folder.display());
-    verdicts.retain(|(_, verdict)| !verdict.is_caught());
+    verdicts.retain(|(_, catch)| catch.is_none());
     let missed: Vec<&str> = verdicts.iter().map(|(name, _)| *name).collect();
     ensure!(missed.is_empty(), "no test caught {}", missed.join(", "));
     Ok(())
 }
 
-fn print_table(verdicts: &[(&str, Verdict)]) {
-    println!(
-        "{:<28} {:>12} {:>12}  One of them",
-        "Fault", "Failing seed", "Failed tests"
-    );
-    for (name, verdict) in verdicts {
-        let seed = verdict
-            .failed_seed
-            .map_or("none".into(), |it| it.to_string());
-        let (count, first) = (verdict.failed_tests.len(), verdict.failed_tests.first());
-        println!(
-            "{name:<28} {seed:>12} {count:>12}  {}",
-            first.map_or("", String::as_str)
-        );
+fn print_table(verdicts: &[(&str, Option<Catch>)]) {
+    println!("{:<36} {:<14} First failure", "Fault", "Caught by");
+    for (name, catch) in verdicts {
+        match catch {
+            Some(Catch { suite, by }) => println!("{name:<36} {suite:<14} {by}"),
+            None => println!("{name:<36} nothing"),
+        }
     }
 }
 
@@ -135,40 +141,52 @@ fn mirror(copy: &Path, folder: &Path, edits: &BTreeMap<PathBuf, String>) -> Resu
     Ok(())
 }
 
-fn judge(builder: &Builder, fault: &Fault) -> Result<Verdict> {
+fn judge(builder: &Builder, fault: &Fault) -> Result<Option<Catch>> {
     let (copy, folder) = (target("mutants/source"), target("mutants").join(fault.name));
     mirror(&copy, Path::new(""), &edited(fault)?)?;
     builder
         .build(&copy.join("Cargo.toml"), &["readahead"], &folder)
         .with_context(|| format!("the fault {} does not compile", fault.name))?;
 
-    // Says whether the command succeeded, and what it printed.
-    let capture = |subcommand: &str, arguments: &[&str], log: &str| -> Result<(bool, String)> {
-        let output = host_cargo(subcommand)
-            .args(arguments)
-            .env("READAHEAD_FILTER", folder.join("readahead.sys"))
-            .stdin(Stdio::null())
-            .output()?;
-        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        fs::write(folder.join(log).with_extension("log"), &text)?;
-        Ok((output.status.success(), text))
-    };
-    let broke = |log: &str| format!("{log} broke down: see its log in {}", folder.display());
-
-    let mut failed_tests = Vec::new();
-    for suite in SUITES {
-        let (passed, text) = capture("test", &["--test", suite], suite)?;
-        let failed = failed_tests_in(&text);
-        ensure!(passed || !failed.is_empty(), broke(suite));
-        failed_tests.extend(failed.iter().map(|test| format!("{suite}: {test}")));
+    let others = SUITES.into_iter().filter(|suite| *suite != fault.first);
+    for suite in std::iter::once(fault.first).chain(others) {
+        if let Some(catch) = try_suite(suite, &folder)? {
+            return Ok(Some(catch));
+        }
     }
-    let (passed, text) = capture("run", &["--bin", "soak", "--", "--count", EXPLORED], "soak")?;
-    let failed_seed = (text.rsplit_once("--seed ")).and_then(|(_, seed)| seed.trim().parse().ok());
-    ensure!(passed || failed_seed.is_some(), broke("soak"));
-    Ok(Verdict {
-        failed_tests,
-        failed_seed,
-    })
+    Ok(None)
+}
+
+/// Runs `suite` against the filter in `folder`, and leaves its output there.
+fn try_suite(suite: Suite, folder: &Path) -> Result<Option<Catch>> {
+    let (name, subcommand, arguments) = match suite {
+        Suite::Tests(name) => (name, "test", vec!["--test", name]),
+        Suite::Seeds(kind) => {
+            let arguments = vec!["--bin", "soak", "--", "--only", kind, "--count", SEEDS];
+            (kind, "run", arguments)
+        }
+    };
+    let output = host_cargo(subcommand)
+        .args(arguments)
+        .env("READAHEAD_FILTER", folder.join("readahead.sys"))
+        .stdin(Stdio::null())
+        .output()?;
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    let log = folder.join(name).with_extension("log");
+    fs::write(&log, &text)?;
+    if output.status.success() {
+        return Ok(None);
+    }
+    let by = match suite {
+        Suite::Tests(_) => failed_tests_in(&text).first().map(|test| test.to_string()),
+        Suite::Seeds(_) => failed_seed_in(&text).map(|seed| format!("seed {seed}")),
+    };
+    let by = by.with_context(|| format!("{name} broke down: see {}", log.display()))?;
+    Ok(Some(Catch { suite: name, by }))
+}
+
+fn failed_seed_in(output: &str) -> Option<u64> {
+    output.rsplit_once("--seed ")?.1.trim().parse().ok()
 }
 
 fn failed_tests_in(output: &str) -> Vec<&str> {
@@ -186,7 +204,7 @@ mod tests {
 
     #[test]
     fn every_fault_still_applies() {
-        let stale = FAULTS.iter().filter_map(|fault| edited(fault).err());
+        let stale = faults::all().filter_map(|fault| edited(fault).err());
         let stale: Vec<String> = stale.map(|error| format!("{error:#}")).collect();
         assert!(stale.is_empty(), "{}", stale.join("\n"));
     }
@@ -199,7 +217,7 @@ mod tests {
         }
         const EDITS: &[Edit] = &[of_manifest("not in the file"), of_manifest("workspace")];
         for edits in EDITS.chunks(1) {
-            assert!(edited(&Fault { name: "", edits }).is_err());
+            assert!(edited(&Fault { edits, ..CONTROL }).is_err());
         }
     }
 }
