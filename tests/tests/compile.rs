@@ -172,6 +172,12 @@ refused! {
         handle_outlives_its_device
         handle_kept_in_another_device
         passive_inside_a_lock
+        passive_as_the_value_of_a_lock
+        keep_an_arrival
+        keep_a_proof_of_dispatch
+        dispatch_twice
+        queue_of_another_kind
+        control_request_in_a_visit
         new_irp_for_a_delivered_request
         free_an_irp_that_is_attached
         new_irp_through_a_plain_reuse

@@ -117,12 +117,13 @@ impl<'d, K: Kind> Arrival<'d, K> {
         File::of_device(self.device, self.file_object())
     }
 
-    /// Keeps its file, to be looked up after the IRP has gone.
+    /// Keeps its file, to be looked up after the IRP has gone. `None` also if the file is being
+    /// closed.
     #[inline(always)]
     pub fn pin_file(&self) -> Option<PinnedFile<'d>> {
         let object = NonNull::new(self.file_object())?;
         // SAFETY: an IRP's sender keeps its file alive.
-        Some(unsafe { PinnedFile::new(self.device, object) })
+        unsafe { PinnedFile::new(self.device, object) }
     }
 
     /// `WdfDeviceWdmDispatchIrp`: leaves it to the framework. A filter sends it to the driver below

@@ -13,14 +13,17 @@ pub(crate) const fn assert_pool_aligned<T>() {
 }
 
 /// Moves `value` to non-paged memory. IRQL <= `DISPATCH_LEVEL`.
-#[inline(always)]
 pub fn try_box<T>(value: T) -> Result<Box<T>> {
-    Ok(Box::write(try_box_uninit()?, value))
+    Ok(Box::write(allocate()?, value))
 }
 
-/// Room for a `T`. `Box::write` can then build a large value there, and not on the stack.
-/// IRQL <= `DISPATCH_LEVEL`.
+/// Room for a `T`. IRQL <= `DISPATCH_LEVEL`.
+#[deprecated = "use `try_box`"]
 pub fn try_box_uninit<T>() -> Result<Box<MaybeUninit<T>>> {
+    allocate()
+}
+
+fn allocate<T>() -> Result<Box<MaybeUninit<T>>> {
     assert_pool_aligned::<T>();
     if size_of::<T>() == 0 {
         return Ok(Box::new_uninit());

@@ -70,7 +70,9 @@ pub use event::Event;
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use file::PinnedFile;
 pub use file::{File, FileId};
-pub use heap::{try_box, try_box_uninit};
+pub use heap::try_box;
+#[expect(deprecated, reason = "it stays for the drivers that use it")]
+pub use heap::try_box_uninit;
 pub use irql::Passive;
 pub use lock::SpinLock;
 pub use registry::RegistryKey;

@@ -69,3 +69,13 @@ pub fn wait(lock: &SpinLock<'_, u32>, event: &Event, passive: Passive<'_>) {
         *count += 1;
     });
 }
+
+#[cfg(not(mistake = "passive_as_the_value_of_a_lock"))]
+type Guarded<'a> = &'a u32;
+#[cfg(mistake = "passive_as_the_value_of_a_lock")]
+type Guarded<'a> = Passive<'a>;
+
+pub fn read(lock: &SpinLock<'_, Guarded<'_>>) {
+    //~ passive_as_the_value_of_a_lock: E0277 between threads safely
+    SpinLock::with(lock, |_| ());
+}

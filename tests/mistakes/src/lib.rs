@@ -11,3 +11,5 @@
 pub mod devices;
 pub mod kernel_only;
 pub mod requests;
+#[cfg(driver_model__driver_type = "KMDF")]
+pub mod routing;

@@ -29,6 +29,14 @@ pub(crate) struct Header {
 // SAFETY: `handle` and `is_filter` are written before it is shared, and the rest is synchronised.
 unsafe impl Sync for Header {}
 
+/// The context of a device's child.
+#[derive(Clone, Copy)]
+pub(crate) struct Link {
+    /// The start of the device's context.
+    pub(super) device: NonNull<Header>,
+    pub(crate) is_manual_queue: bool,
+}
+
 /// The header comes first, so a pointer to one is a pointer to the other.
 #[repr(C)]
 pub(crate) struct Context<T> {
@@ -106,9 +114,9 @@ impl<T> Context<T> {
     /// [`Context::state`] for a child made by `Device::create_child`, on the same conditions.
     pub(crate) unsafe fn state_of_child<'a>(child: WDFOBJECT) -> Option<&'a T> {
         // SAFETY: such a child has this context.
-        let link = unsafe { object::context::<NonNull<Self>>(child) };
+        let link = unsafe { object::context::<Link>(child) };
         // SAFETY: the link was written before anything could trigger a callback.
-        let context = unsafe { link.read() };
+        let context = unsafe { link.read() }.device.cast();
         // SAFETY: the caller's conditions are the same.
         unsafe { Self::state(context) }
     }

@@ -10,7 +10,7 @@ mod preprocess;
 use core::ptr::{NonNull, null};
 
 pub use adopt::Role;
-pub(crate) use context::{Context, Header};
+pub(crate) use context::{Context, Header, Link};
 pub use events::{DeviceEvents, PowerState, Resources};
 pub(crate) use events::{notify, try_notify};
 pub use init::{DeviceInit, IoType};
@@ -65,12 +65,16 @@ impl<'d, T> Device<'d, T> {
         self,
         create: impl FnOnce(&mut WDF_OBJECT_ATTRIBUTES, *mut *mut H) -> NTSTATUS,
     ) -> Result<Handle<'d, H>> {
-        let mut attributes = object::attributes_with::<NonNull<Context<T>>>(self.raw().cast());
+        let mut attributes = object::attributes_with::<Link>(self.raw().cast());
         let child = Handle::create(|out| create(&mut attributes, out))?;
         // SAFETY: it was made with this context just now.
         let link = unsafe { object::context(child.raw().cast()) };
+        let to_device = Link {
+            device: self.0.cast(),
+            is_manual_queue: false,
+        };
         // SAFETY: nobody else has the child yet.
-        unsafe { link.write(self.0) };
+        unsafe { link.write(to_device) };
         Ok(child)
     }
 

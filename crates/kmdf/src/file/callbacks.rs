@@ -112,7 +112,6 @@ unsafe extern "C" fn evt_cleanup<'d, T: DeviceEvents<'d>>(handle: WDFFILEOBJECT)
     unsafe { notify::<T>(device, |state, passive| state.file_cleanup(&file, passive)) };
 }
 
-/// It makes no [`File`], because the `FILE_OBJECT` may have no references left to add to.
 unsafe extern "C" fn evt_close(handle: WDFFILEOBJECT) {
     if handle.is_null() {
         return;

@@ -4,7 +4,7 @@ use core::ffi::c_void;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::SeqCst;
 
-use wdk_sys::ntddk::{ObDereferenceObjectDeferDelete, ObfReferenceObject};
+use wdk_sys::ntddk::{ObDereferenceObjectDeferDelete, ObReferenceObjectSafe};
 use wdk_sys::{WDFDEVICE__, WDFFILEOBJECT, WDFOBJECT};
 
 use super::{Context, File, FileId, object_of};
@@ -77,10 +77,14 @@ impl<'d> PinnedFile<'d> {
     /// # Safety
     /// `object` is a `FILE_OBJECT` that stays alive during this call.
     #[inline(always)]
-    pub(crate) unsafe fn new(device: Handle<'d, WDFDEVICE__>, object: NonNull<c_void>) -> Self {
+    pub(crate) unsafe fn new(
+        device: Handle<'d, WDFDEVICE__>,
+        object: NonNull<c_void>,
+    ) -> Option<Self> {
         // SAFETY: the caller vouches for it.
-        unsafe { ObfReferenceObject(object.as_ptr()) };
-        Self { device, object }
+        let is_open = unsafe { ObReferenceObjectSafe(object.as_ptr()) } != 0;
+        // Made only then, since dropping one gives up a reference.
+        is_open.then(|| Self { device, object })
     }
 
     /// Which file it is.

@@ -14,7 +14,7 @@ pub(crate) use callbacks::{Opens, configure};
 #[cfg(driver_model__driver_type = "KMDF")]
 pub use look_up::PinnedFile;
 #[cfg(driver_model__driver_type = "KMDF")]
-use wdk_sys::ntddk::{ObDereferenceObjectDeferDelete, ObfReferenceObject};
+use wdk_sys::ntddk::{ObDereferenceObjectDeferDelete, ObReferenceObjectSafe};
 use wdk_sys::{WDFFILEOBJECT, WDFFILEOBJECT__};
 
 use crate::{Brand, Result, Status, object, wdf};
@@ -67,8 +67,8 @@ unsafe impl Send for File<'_> {}
 unsafe impl Sync for File<'_> {}
 
 impl File<'_> {
-    /// `None` if `handle` is null, stands for an open with no file object, or belongs to an adopted
-    /// device and has not been through [`File::adopt`].
+    /// `None` if `handle` is null, stands for an open with no file object, is being closed, or
+    /// belongs to an adopted device and has not been through [`File::adopt`].
     ///
     /// # Safety
     /// `handle` is null, or belongs to the device `'d` and stays alive during this call.
@@ -85,11 +85,14 @@ impl File<'_> {
             context.object.store(object.as_ptr(), Ordering::Relaxed);
             context.handle.store(handle, Ordering::Release);
         }
-        let file = Self(pointer, PhantomData);
-        if context.holds.fetch_add(1, Ordering::Relaxed) == 0 {
-            file.take_references();
+        let object = context.object.load(Ordering::Relaxed);
+        // SAFETY: the file is alive.
+        unsafe { take_references(handle, object) }?;
+        if context.holds.fetch_add(1, Ordering::Relaxed) != 0 {
+            // SAFETY: the earlier holds have references of their own, so these two are spare.
+            unsafe { drop_references(handle, object) };
         }
-        Some(file)
+        Some(Self(pointer, PhantomData))
     }
 
     /// The `File` for a file object of a device that went through
@@ -115,33 +118,6 @@ impl File<'_> {
     fn context(&self) -> &Context {
         // SAFETY: this hold keeps the context alive.
         unsafe { self.0.as_ref() }
-    }
-
-    fn take_references(&self) {
-        let handle = self.raw().cast();
-        // SAFETY: the caller of `hold` keeps the file alive.
-        unsafe { wdf!(WdfObjectReferenceActual, handle, null_mut(), 0, null()) };
-        #[cfg(driver_model__driver_type = "KMDF")]
-        // SAFETY: as above.
-        unsafe {
-            ObfReferenceObject(self.object())
-        };
-    }
-
-    /// The context may be gone when this returns.
-    #[cold]
-    fn drop_references(&mut self) {
-        #[cfg(driver_model__driver_type = "KMDF")]
-        let object = self.object();
-        let handle = self.raw().cast();
-        // SAFETY: the first hold took this reference.
-        unsafe { wdf!(WdfObjectDereferenceActual, handle, null_mut(), 0, null()) };
-        // Deferred, or the close would run on top of whichever completion let go last.
-        #[cfg(driver_model__driver_type = "KMDF")]
-        // SAFETY: the first hold took this one too.
-        unsafe {
-            ObDereferenceObjectDeferDelete(object)
-        };
     }
 
     /// The framework's handle, for calls that this crate does not wrap.
@@ -203,7 +179,8 @@ impl Drop for File<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.context().holds.fetch_sub(1, Ordering::AcqRel) == 1 {
-            self.drop_references();
+            // SAFETY: this was the last hold, and the references keep the context until the call.
+            unsafe { drop_references(self.raw(), self.object()) }
         }
     }
 }
@@ -215,4 +192,51 @@ unsafe fn object_of(handle: WDFFILEOBJECT) -> *mut c_void {
     // SAFETY: the caller vouches for it.
     let handle = unsafe { wdf!(WdfFileObjectWdmGetFileObject, handle) };
     handle.cast()
+}
+
+/// `None` if the I/O manager is closing the file. A driver above may send requests on it even then,
+/// and adding a reference to none is a bug check.
+///
+/// # Safety
+/// `handle` is alive, and `object` is its object.
+#[cfg_attr(driver_model__driver_type = "UMDF", expect(unused_variables))]
+unsafe fn take_references(handle: WDFFILEOBJECT, object: *mut c_void) -> Option<()> {
+    #[cfg(driver_model__driver_type = "KMDF")]
+    // SAFETY: the caller vouches for it.
+    if unsafe { ObReferenceObjectSafe(object) } == 0 {
+        return None;
+    }
+    // SAFETY: as above.
+    unsafe {
+        wdf!(
+            WdfObjectReferenceActual,
+            handle.cast(),
+            null_mut(),
+            0,
+            null()
+        )
+    };
+    Some(())
+}
+
+/// # Safety
+/// The caller has the references from [`take_references`], and gives them up.
+#[cfg_attr(driver_model__driver_type = "UMDF", expect(unused_variables))]
+unsafe fn drop_references(handle: WDFFILEOBJECT, object: *mut c_void) {
+    // SAFETY: the caller has this reference.
+    unsafe {
+        wdf!(
+            WdfObjectDereferenceActual,
+            handle.cast(),
+            null_mut(),
+            0,
+            null()
+        )
+    };
+    // Deferred, or the close would run on top of whichever completion let go last.
+    #[cfg(driver_model__driver_type = "KMDF")]
+    // SAFETY: the caller has this one too.
+    unsafe {
+        ObDereferenceObjectDeferDelete(object)
+    };
 }

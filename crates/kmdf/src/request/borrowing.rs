@@ -6,9 +6,9 @@ use core::ptr::{NonNull, null_mut};
 
 use wdk_sys::{WDFCONTEXT, WDFREQUEST};
 
-use super::created::Own;
+use super::created::RequestContext;
 use super::reuse::reuse;
-use super::send::Travel;
+use super::send::SealedOrigin;
 use super::{
     Created, Delivered, Done, Formatted, Idle, Incoming, Request, ReuseError, ReuseFlags,
     ReuseParams, WDF_REQUEST_REUSE_PARAMS_INIT,
@@ -28,7 +28,7 @@ impl Borrowing {
     fn part(self) -> (Created, Delivered<Read>) {
         let this = ManuallyDrop::new(self);
         // SAFETY: `read_into` gave the read's ownership to this field.
-        let lender = unsafe { Delivered::from_raw(this.0.own().lender) };
+        let lender = unsafe { Delivered::from_raw(this.0.context().lender) };
         (Created(this.0.0, this.0.1), lender)
     }
 }
@@ -39,12 +39,12 @@ impl Drop for Borrowing {
         // SAFETY: the request is ours, and these parameters leave its IRP attached.
         if unsafe { reuse(self.handle(), params.raw()) }.is_ok() {
             // SAFETY: `read_into` gave the read's ownership to this field.
-            drop(unsafe { Delivered::<Read>::from_raw(self.0.own().lender) });
+            drop(unsafe { Delivered::<Read>::from_raw(self.0.context().lender) });
         }
     }
 }
 
-impl Travel for Borrowing {
+impl SealedOrigin for Borrowing {
     fn handle(&self) -> WDFREQUEST {
         self.0.handle()
     }
@@ -59,8 +59,8 @@ impl Travel for Borrowing {
         (Self(created), device)
     }
 
-    fn own_context(&self) -> Option<NonNull<Own>> {
-        self.0.own_context()
+    fn created_context(&self) -> Option<NonNull<RequestContext>> {
+        self.0.created_context()
     }
 
     fn finish(&mut self, result: Done) -> Done {
@@ -77,7 +77,7 @@ impl<'d> Request<'d, Created, Idle> {
         read: Incoming<'d, Read>,
     ) -> Result<Request<'d, Borrowing, Formatted>, Request<'d, Borrowing, Done>> {
         let lender = read.into_raw();
-        self.origin.own_mut().lender = lender;
+        self.origin.context_mut().lender = lender;
         let mut this = Request::new(Borrowing(self.origin), Idle);
         let (request, mut memory) = (this.raw(), null_mut());
         // SAFETY: the read is ours.
@@ -86,13 +86,17 @@ impl<'d> Request<'d, Created, Idle> {
             return Err(this.abandon(status));
         }
         // SAFETY: the memory lives until the read is completed.
-        let _ = unsafe {
+        let buffer = unsafe {
             wdf!(
                 WdfMemoryGetBuffer,
                 memory,
-                &mut this.origin.0.own_mut().limit
+                &mut this.origin.0.context_mut().limit
             )
         };
+        // A read with neither buffered nor direct I/O has memory, but no buffer that we may use.
+        if buffer.is_null() {
+            return Err(this.abandon(Status::INVALID_USER_BUFFER));
+        }
         let (to, all, position) = (target.raw(), null_mut(), null_mut());
         // SAFETY: the request is ours and idle, and `Borrowing` keeps the read from completing.
         let status = Status(unsafe {

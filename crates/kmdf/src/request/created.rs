@@ -11,7 +11,7 @@ use wdk_sys::{
 use super::early::Waiting;
 use super::home::Shelf;
 use super::reuse::reuse;
-use super::send::Travel;
+use super::send::SealedOrigin;
 use super::{Done, Idle, Operation, Request, ReuseError, ReuseParams, Reused, State};
 use crate::object::{self, Handle};
 use crate::{Device, File, IoTarget, Result, Status, wdf};
@@ -56,8 +56,8 @@ impl Memory {
     }
 }
 
-/// A created request's context: all that has to survive a trip.
-pub(super) struct Own {
+/// A created request's context: what must last from its send to its completion routine.
+pub(super) struct RequestContext {
     pub(super) handle: WDFREQUEST,
     pub(super) input: Memory,
     pub(super) output: Memory,
@@ -71,7 +71,7 @@ pub(super) struct Own {
     pub(super) driver_irp: Option<super::Irp>,
     /// Where it goes when it is dropped, and its link while it is there.
     pub(super) home: Option<NonNull<Shelf>>,
-    pub(super) next_at_home: *mut Own,
+    pub(super) next_at_home: *mut RequestContext,
     pub(super) waiting: Option<Waiting>,
     device: NonNull<c_void>,
     tag: usize,
@@ -80,36 +80,39 @@ pub(super) struct Own {
 
 /// Who frees a created request's IRP: [`FrameworkIrp`] or `DriverIrp`.
 #[expect(private_bounds, reason = "sealed")]
-pub trait IrpOwner: OwnIrp {}
+pub trait IrpOwner: SealedIrpOwner {}
 
-impl<I: OwnIrp> IrpOwner for I {}
+impl<I: SealedIrpOwner> IrpOwner for I {}
 
-pub(super) trait OwnIrp {
+pub(super) trait SealedIrpOwner {
     /// What `WdfRequestReuse` leaves to the IRP's owner.
-    fn after_reuse(_: &mut Own, _: Status) {}
+    fn after_reuse(_: &mut RequestContext, _: Status) {}
     /// What the IRP's owner does before the request is deleted.
-    fn before_delete(_: &mut Own) {}
+    fn before_delete(_: &mut RequestContext) {}
 }
 
 /// The framework frees the IRP, along with the request or when another replaces it.
 pub struct FrameworkIrp;
 
-impl OwnIrp for FrameworkIrp {}
+impl SealedIrpOwner for FrameworkIrp {}
 
 /// The origin of a request that the driver created. It cannot be completed.
-pub struct Created<I: IrpOwner = FrameworkIrp>(pub(super) NonNull<Own>, pub(super) PhantomData<I>);
+pub struct Created<I: IrpOwner = FrameworkIrp>(
+    pub(super) NonNull<RequestContext>,
+    pub(super) PhantomData<I>,
+);
 
 // SAFETY: this is the only pointer to the context, and the framework's objects have no thread.
 unsafe impl<I: IrpOwner> Send for Created<I> {}
 
 impl<I: IrpOwner> Created<I> {
-    pub(super) fn own(&self) -> &Own {
+    pub(super) fn context(&self) -> &RequestContext {
         // SAFETY: the context was initialised by `create`, and lives while we own the request.
         unsafe { self.0.as_ref() }
     }
 
-    pub(super) fn own_mut(&mut self) -> &mut Own {
-        // SAFETY: as for `own`, and nothing else refers to the context.
+    pub(super) fn context_mut(&mut self) -> &mut RequestContext {
+        // SAFETY: as for `context`, and nothing else refers to the context.
         unsafe { self.0.as_mut() }
     }
 
@@ -119,11 +122,11 @@ impl<I: IrpOwner> Created<I> {
         device: wdk_sys::WDFDEVICE,
         create: impl FnOnce(&mut WDF_OBJECT_ATTRIBUTES, *mut WDFREQUEST) -> NTSTATUS,
     ) -> Result<Self> {
-        let mut attributes = object::attributes_with::<Own>(device.cast());
+        let mut attributes = object::attributes_with::<RequestContext>(device.cast());
         let handle = Handle::create(|out| create(&mut attributes, out))?.raw();
         // SAFETY: it was made with this context just now.
         let context = unsafe { object::context(handle.cast()) };
-        let own = Own {
+        let own = RequestContext {
             handle,
             input: Memory::NONE,
             output: Memory::NONE,
@@ -145,7 +148,7 @@ impl<I: IrpOwner> Created<I> {
     }
 
     pub(super) fn with_memory(mut self, largest: Operation) -> Result<Self> {
-        let own = self.own_mut();
+        let own = self.context_mut();
         let (input, output) = (largest.input_length(), largest.output_length());
         own.input = Memory::zeroed(own.handle, input)?;
         // A buffered control code has one buffer for both directions, and this will be it.
@@ -154,13 +157,13 @@ impl<I: IrpOwner> Created<I> {
     }
 }
 
-impl<I: IrpOwner> Travel for Created<I> {
+impl<I: IrpOwner> SealedOrigin for Created<I> {
     fn handle(&self) -> WDFREQUEST {
-        self.own().handle
+        self.context().handle
     }
 
     fn pack(&mut self, device: NonNull<c_void>) -> WDFCONTEXT {
-        self.own_mut().device = device;
+        self.context_mut().device = device;
         self.0.as_ptr().cast()
     }
 
@@ -170,17 +173,17 @@ impl<I: IrpOwner> Travel for Created<I> {
             unsafe { NonNull::new_unchecked(context.cast()) },
             PhantomData,
         );
-        let device = this.own().device;
+        let device = this.context().device;
         (this, device)
     }
 
-    fn own_context(&self) -> Option<NonNull<Own>> {
+    fn created_context(&self) -> Option<NonNull<RequestContext>> {
         Some(self.0)
     }
 
     #[inline(always)]
     fn finish(&mut self, result: Done) -> Done {
-        let own = self.own_mut();
+        let own = self.context_mut();
         own.file = None;
         if !result.status.is_error() && result.transferred <= own.limit {
             return result;
@@ -189,7 +192,7 @@ impl<I: IrpOwner> Travel for Created<I> {
     }
 }
 
-/// A status that is no error can only have come with too long a claim.
+/// The status of a request that failed, or that succeeded and claimed more bytes than it asked for.
 #[cold]
 #[inline(never)]
 fn failure(status: Status) -> Status {
@@ -202,7 +205,7 @@ fn failure(status: Status) -> Status {
 
 impl<I: IrpOwner> Drop for Created<I> {
     fn drop(&mut self) {
-        let own = self.own_mut();
+        let own = self.context_mut();
         own.file = None;
         I::before_delete(own);
         if let Some(shelf) = own.home {
@@ -213,7 +216,7 @@ impl<I: IrpOwner> Drop for Created<I> {
                 return;
             }
         }
-        let own = self.own();
+        let own = self.context();
         if !own.has_canceller {
             // SAFETY: the request is ours and not in flight. If the device is being deleted, the
             // framework has begun on its children and takes this as done.
@@ -241,7 +244,7 @@ impl<I: IrpOwner> Request<'_, Created<I>, Idle> {
     /// The memory that a write or a control request sends.
     pub fn input_mut(&mut self) -> &mut [u8] {
         // SAFETY: the memory is initialised, is the request's own, and no format refers to it.
-        unsafe { self.origin.own_mut().input.bytes.as_mut() }
+        unsafe { self.origin.context_mut().input.bytes.as_mut() }
     }
 
     /// `WdfRequestAllocateTimer`, so that no later send with a time-out has to.
@@ -255,7 +258,7 @@ impl<I: IrpOwner> Request<'_, Created<I>, Done> {
     /// The bytes that a read or a control request brought. Empty for a request with no output.
     pub fn output(&self) -> &[u8] {
         // SAFETY: the memory is initialised, is the request's own, and is not in flight.
-        let bytes = unsafe { self.origin.own().output.bytes.as_ref() };
+        let bytes = unsafe { self.origin.context().output.bytes.as_ref() };
         bytes.split_at(self.transferred().min(bytes.len())).0
     }
 
@@ -263,7 +266,7 @@ impl<I: IrpOwner> Request<'_, Created<I>, Done> {
     /// back those of an earlier trip.
     pub fn zero_output(&mut self) {
         // SAFETY: the memory is initialised, is the request's own, and is not in flight.
-        unsafe { self.origin.own_mut().output.bytes.as_mut() }.fill(0);
+        unsafe { self.origin.context_mut().output.bytes.as_mut() }.fill(0);
     }
 }
 
@@ -273,31 +276,31 @@ impl<'d, I: IrpOwner, S: State> Request<'d, Created<I>, S> {
     #[inline(always)]
     pub fn reuse(mut self, params: &ReuseParams) -> Reused<'d, Created<I>> {
         if S::MAY_CARRY_A_FILE {
-            self.origin.own_mut().file = None;
+            self.origin.context_mut().file = None;
         }
         // SAFETY: the request is ours, and these parameters leave its IRP attached.
         if let Err(reason) = unsafe { reuse(self.raw(), params.raw()) } {
             let request = self.abandon(reason.into());
             return Err(ReuseError { reason, request });
         }
-        I::after_reuse(self.origin.own_mut(), Status(params.raw().Status));
+        I::after_reuse(self.origin.context_mut(), Status(params.raw().Status));
         Ok(self.into_state(Idle))
     }
 
     /// A number of the driver's choosing that travels with the request.
     pub fn tag(&self) -> usize {
-        self.origin.own().tag
+        self.origin.context().tag
     }
 
     /// Sets what [`Request::tag`] returns.
     pub fn set_tag(&mut self, tag: usize) {
-        self.origin.own_mut().tag = tag;
+        self.origin.context_mut().tag = tag;
     }
 
     /// A way to cancel the request while it is in flight. So that this cannot dangle, the request
     /// now lives until the device is removed, even if it is dropped.
     pub fn canceller(&mut self) -> Canceller<'d> {
-        self.origin.own_mut().has_canceller = true;
+        self.origin.context_mut().has_canceller = true;
         Canceller(Handle::new(self.raw()))
     }
 }

@@ -3,13 +3,13 @@
 use core::ffi::c_void;
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
-use core::ptr::NonNull;
+use core::ptr::{NonNull, null_mut};
 
 use wdk_sys::_WDF_REQUEST_SEND_OPTIONS_FLAGS::WDF_REQUEST_SEND_OPTION_SEND_AND_FORGET;
 use wdk_sys::{WDFCONTEXT, WDFREQUEST, WDFREQUEST__};
 
-use super::created::Own;
-use super::send::{Travel, options, send, send_and_wait};
+use super::created::RequestContext;
+use super::send::{SealedOrigin, options, send, send_and_wait};
 use super::{Done, Formatted, Idle, Request};
 use crate::object::Handle;
 use crate::queue::Write;
@@ -65,7 +65,7 @@ impl<K> Drop for Delivered<K> {
     }
 }
 
-impl<K> Travel for Delivered<K> {
+impl<K> SealedOrigin for Delivered<K> {
     fn handle(&self) -> WDFREQUEST {
         self.0.as_ptr()
     }
@@ -81,7 +81,7 @@ impl<K> Travel for Delivered<K> {
         (unsafe { Self::from_raw(request) }, device)
     }
 
-    fn own_context(&self) -> Option<NonNull<Own>> {
+    fn created_context(&self) -> Option<NonNull<RequestContext>> {
         None
     }
 
@@ -116,6 +116,21 @@ impl<'d, K, S> Request<'d, Delivered<K>, S> {
         unsafe {
             File::hold(find())
         }
+    }
+
+    /// A request to a control device has no stack location below its own.
+    #[cfg(driver_model__driver_type = "KMDF")]
+    fn can_go_down(&self) -> bool {
+        // SAFETY: the request is ours, and a delivered one always has its IRP.
+        let irp = unsafe { super::irp::irp_of(self.raw()) };
+        // SAFETY: the IRP lives until we complete it.
+        let location = unsafe { (*irp).CurrentLocation };
+        location > 1
+    }
+
+    #[cfg(driver_model__driver_type = "UMDF")]
+    fn can_go_down(&self) -> bool {
+        true
     }
 
     fn forward_as_it_is(self, target: IoTarget<'d>) -> Request<'d, Delivered<K>, Formatted> {
@@ -218,6 +233,15 @@ impl<'d, K> Request<'d, Delivered<K>, Done> {
     pub fn into_incoming(self) -> Incoming<'d, K> {
         // SAFETY: the request is ours.
         unsafe { wdf!(WdfRequestSetInformation, self.raw(), 0) };
+        // One that was armed and never went still has its routine, which `send_and_wait` would call.
+        // SAFETY: the request is ours.
+        unsafe { wdf!(WdfRequestSetCompletionRoutine, self.raw(), None, null_mut()) };
+        // The framework remembers that the request was formatted, so `pass_down` would send the next
+        // stack location as it is, and completion has wiped that.
+        if self.can_go_down() {
+            // SAFETY: the request is ours and not in flight, and has a next stack location.
+            unsafe { wdf!(WdfRequestFormatRequestUsingCurrentType, self.raw()) };
+        }
         self.into_state(Arrived)
     }
 

@@ -5,23 +5,23 @@ use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::Done;
-use super::created::Own;
+use super::created::RequestContext;
 
 /// What a request needs in order to wait in [`EarlyCompletions`].
 #[derive(Clone, Copy)]
 pub(super) struct Waiting {
-    next: *mut Own,
+    next: *mut RequestContext,
     result: Done,
     routine: Routine,
 }
 
 /// Takes over the request that has this context, which has ended with this result.
-pub(super) type Routine = unsafe fn(NonNull<Own>, Done);
+pub(super) type Routine = unsafe fn(NonNull<RequestContext>, Done);
 
 /// A list of completed requests, newest first. Zero is open and empty.
-pub(crate) struct EarlyCompletions(AtomicPtr<Own>);
+pub(crate) struct EarlyCompletions(AtomicPtr<RequestContext>);
 
-const CLOSED: *mut Own = without_provenance_mut(1);
+const CLOSED: *mut RequestContext = without_provenance_mut(1);
 
 impl EarlyCompletions {
     /// Calls `routine` when the list is closed, which is at once if it has been.
@@ -29,7 +29,12 @@ impl EarlyCompletions {
     /// # Safety
     /// The caller owns the request of `own`, and gives it up.
     #[cold]
-    pub(super) unsafe fn defer(&self, mut own: NonNull<Own>, result: Done, routine: Routine) {
+    pub(super) unsafe fn defer(
+        &self,
+        mut own: NonNull<RequestContext>,
+        result: Done,
+        routine: Routine,
+    ) {
         let pushed = self.0.fetch_update(AcqRel, Acquire, |next| {
             // SAFETY: the request is the caller's until the update succeeds.
             unsafe { own.as_mut() }.waiting = Some(Waiting {
@@ -62,7 +67,7 @@ impl EarlyCompletions {
 }
 
 /// The link of an entry that has been taken off the list. `None` at the list's end.
-fn waiting<'a>(entry: *mut Own) -> Option<&'a mut Waiting> {
+fn waiting<'a>(entry: *mut RequestContext) -> Option<&'a mut Waiting> {
     let mut entry = NonNull::new(entry).filter(|_| entry != CLOSED)?;
     // SAFETY: only `run_and_close` calls this, for requests that it owns.
     unsafe { entry.as_mut() }.waiting.as_mut()

@@ -4,7 +4,7 @@ use core::ptr::null_mut;
 
 use wdk_sys::{WDFMEMORY, WDFMEMORY_OFFSET};
 
-use super::created::{Memory, Own};
+use super::created::{Memory, RequestContext};
 use super::{Created, Done, Formatted, Idle, IrpOwner, Request};
 use crate::object::Handle;
 use crate::{File, IoTarget, Result, Status, wdf};
@@ -78,7 +78,7 @@ impl Memory {
 }
 
 #[inline(always)]
-fn format(own: &mut Own, target: IoTarget<'_>, operation: Operation) -> Result<()> {
+fn format(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) -> Result<()> {
     let (request, target) = (own.handle, target.raw());
     let (input, mut sent) = own.input.first(operation.input_length())?;
     let (output, mut wanted) = own.output.first(operation.output_length())?;
@@ -162,13 +162,13 @@ impl<'d, I: IrpOwner> Request<'d, Created<I>, Idle> {
             Some(file) if file.is_closed() => return Err(self.abandon(Status::FILE_CLOSED)),
             _ => {}
         }
-        if let Err(status) = format(self.origin.own_mut(), target, operation) {
+        if let Err(status) = format(self.origin.context_mut(), target, operation) {
             return Err(self.abandon(status));
         }
         #[cfg(driver_model__driver_type = "KMDF")]
         // SAFETY: the request has just been formatted for `operation`.
         unsafe {
-            super::irp::finish_format(self.origin.own_mut(), operation, file)
+            super::irp::finish_format(self.origin.context_mut(), operation, file)
         };
         Ok(self.into_state(Formatted(Handle::new(target.raw()))))
     }

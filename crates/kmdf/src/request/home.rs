@@ -6,7 +6,7 @@ use core::ptr::{NonNull, null_mut};
 
 use wdk_sys::WDFSPINLOCK;
 
-use super::created::Own;
+use super::created::RequestContext;
 use super::{Created, Done, Request};
 use crate::object::{self, Handle};
 use crate::{Brand, Device, Result, Status, wdf};
@@ -19,8 +19,8 @@ pub(super) struct Shelf {
 }
 
 struct Requests {
-    /// The idle ones, linked through `Own::next_at_home`, newest first.
-    first: *mut Own,
+    /// The idle ones, linked through `RequestContext::next_at_home`, newest first.
+    first: *mut RequestContext,
     /// The [`Home`] has been dropped.
     closed: bool,
 }
@@ -42,7 +42,7 @@ impl Shelf {
     /// # Safety
     /// The caller owns the request of `own`, which is not in flight and has no IRP of the driver's.
     /// If it is taken, the caller does not use it again.
-    pub(super) unsafe fn take_back(&self, mut own: NonNull<Own>) -> bool {
+    pub(super) unsafe fn take_back(&self, mut own: NonNull<RequestContext>) -> bool {
         self.with(|requests| {
             if !requests.closed {
                 // SAFETY: the caller owns it.
@@ -91,12 +91,12 @@ impl<'d> Home<'d> {
 
     /// Makes this the home of `request`, in place of any other, and puts it here.
     pub fn add<S>(&self, mut request: Request<'d, Created, S>) {
-        request.origin.own_mut().home = Some(self.0);
+        request.origin.context_mut().home = Some(self.0);
     }
 
     /// Whether this is where `request` returns to.
     pub fn owns<S>(&self, request: &Request<'d, Created, S>) -> bool {
-        request.origin.own().home == Some(self.0)
+        request.origin.context().home == Some(self.0)
     }
 
     /// The request that returned last, which must be reused before anything else.

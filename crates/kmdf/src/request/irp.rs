@@ -8,7 +8,7 @@ use wdk_sys::_WDF_REQUEST_REUSE_FLAGS::WDF_REQUEST_REUSE_SET_NEW_IRP;
 use wdk_sys::ntddk::{IoAllocateIrp, IoFreeIrp, IoReuseIrp};
 use wdk_sys::{IO_STACK_LOCATION, IRP, PIRP, WDFREQUEST};
 
-use super::created::{Own, OwnIrp};
+use super::created::{RequestContext, SealedIrpOwner};
 use super::reuse::reuse;
 use super::{
     Created, Done, FrameworkIrp, Idle, IrpOwner, Operation, Request, ReuseError, ReuseFlags,
@@ -50,9 +50,9 @@ impl Drop for Irp {
 /// it, or frees it when dropped.
 pub struct DriverIrp;
 
-impl OwnIrp for DriverIrp {
+impl SealedIrpOwner for DriverIrp {
     /// The framework neither sets the status of such an IRP nor clears its cancel flag (row a43).
-    fn after_reuse(own: &mut Own, status: Status) {
+    fn after_reuse(own: &mut RequestContext, status: Status) {
         if let Some(irp) = &own.driver_irp {
             // SAFETY: the IRP is ours and not in flight, and the framework has let go of its buffers.
             unsafe { IoReuseIrp(irp.raw(), status.0) }
@@ -60,7 +60,7 @@ impl OwnIrp for DriverIrp {
     }
 
     /// The request must let go of the IRP before that is freed.
-    fn before_delete(own: &mut Own) {
+    fn before_delete(own: &mut RequestContext) {
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         let detach = WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP(params, NoIrp);
         // SAFETY: the request is ours and not in flight, and we still have the IRP.
@@ -143,7 +143,7 @@ impl<'d> Request<'d, Created<DriverIrp>, Idle> {
     /// `WdfRequestCreateFromIrp` without `RequestFreesIrp`, and memory enough for `largest`.
     pub fn from_driver_irp<T>(device: Device<'d, T>, irp: Irp, largest: Operation) -> Result<Self> {
         let mut origin = create_from(device, &irp, false)?;
-        origin.own_mut().driver_irp = Some(irp);
+        origin.context_mut().driver_irp = Some(irp);
         Ok(Self::new(origin.with_memory(largest)?, Idle))
     }
 }
@@ -188,7 +188,7 @@ impl<'d, I: IrpOwner, S> Request<'d, Created<I>, S> {
             let request = (self.abandon(reason.into()), new_irp);
             return Err(ReuseError { reason, request });
         }
-        let own = self.origin.own_mut();
+        let own = self.origin.context_mut();
         own.file = None;
         let old_irp = core::mem::replace(&mut own.driver_irp, new_irp.into_irp());
         DriverIrp::after_reuse(own, Status(raw.Status));
@@ -238,7 +238,11 @@ pub(super) fn skip_copy_back(irp: &mut IRP) -> bool {
 /// # Safety
 /// The request of `own` has just been formatted for `operation`.
 #[inline(always)]
-pub(super) unsafe fn finish_format(own: &mut Own, operation: Operation, file: Option<&File<'_>>) {
+pub(super) unsafe fn finish_format(
+    own: &mut RequestContext,
+    operation: Operation,
+    file: Option<&File<'_>>,
+) {
     // SAFETY: a formatted request has an IRP.
     let irp = unsafe { irp_of(own.handle) };
     // SAFETY: nobody else touches the IRP of a request that is not in flight.

@@ -12,7 +12,7 @@ use wdk_sys::{
     WDFCONTEXT, WDFIOTARGET, WDFREQUEST,
 };
 
-use super::created::Own;
+use super::created::RequestContext;
 use super::{Armed, Created, Done, Formatted, IrpOwner, Request};
 use crate::device::{Context, Header};
 use crate::object::size;
@@ -21,15 +21,15 @@ use crate::{Device, Millis, Passive, Result, Status, wdf};
 /// [`Created`](super::Created), [`Delivered`](super::Delivered) or
 /// [`Borrowing`](super::Borrowing).
 #[expect(private_bounds, reason = "sealed")]
-pub trait Origin: Travel {}
+pub trait Origin: SealedOrigin {}
 
-impl<O: Travel> Origin for O {}
+impl<O: SealedOrigin> Origin for O {}
 
 /// How a request's ownership gets from the send to the completion routine.
-pub(super) trait Travel: Sized {
+pub(super) trait SealedOrigin: Sized {
     fn handle(&self) -> WDFREQUEST;
 
-    /// The routine's context, from which [`Travel::unpack`] can get both `self` and `device`.
+    /// The routine's context, from which [`SealedOrigin::unpack`] can get both `self` and `device`.
     fn pack(&mut self, device: NonNull<c_void>) -> WDFCONTEXT;
 
     /// # Safety
@@ -37,9 +37,9 @@ pub(super) trait Travel: Sized {
     unsafe fn unpack(request: WDFREQUEST, context: WDFCONTEXT) -> (Self, NonNull<c_void>);
 
     /// The context of a created request, which is also what `pack` returns for one.
-    fn own_context(&self) -> Option<NonNull<Own>>;
+    fn created_context(&self) -> Option<NonNull<RequestContext>>;
 
-    /// Lets go of what only the trip needed, and vets the result.
+    /// Drops the file that the request carried, and checks the length that the target claims.
     fn finish(&mut self, result: Done) -> Done;
 }
 
@@ -68,7 +68,7 @@ unsafe extern "C" fn completion_routine<'d, H: OnCompletion<'d, T, O>, T, O: Ori
     // SAFETY: the target is a child of that `Device<T>`, and its deletion waits for this routine.
     if let Some(state) = unsafe { Context::state(device.cast()) } {
         H::completed(state, Request::new(origin, result));
-    } else if let Some(own) = origin.own_context() {
+    } else if let Some(own) = origin.created_context() {
         core::mem::forget(origin);
         // SAFETY: the device is alive, and its context starts with the header.
         let header = unsafe { device.cast::<Header>().as_ref() };
@@ -84,7 +84,7 @@ unsafe extern "C" fn completion_routine<'d, H: OnCompletion<'d, T, O>, T, O: Ori
 /// The caller gives up the request of `own`, which was armed with that routine. The device's state
 /// is not dropped during this call.
 unsafe fn finish_early<'d, H: OnCompletion<'d, T, O>, T, O: Origin>(
-    own: NonNull<Own>,
+    own: NonNull<RequestContext>,
     result: Done,
 ) {
     // SAFETY: the caller owns the request.

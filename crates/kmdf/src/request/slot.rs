@@ -6,7 +6,7 @@ use wdk_sys::WDFREQUEST;
 
 use super::{Arrived, Reply, Request};
 use crate::queue::{ManualQueue, OnCancelled, Read};
-use crate::request::send::Travel;
+use crate::request::send::SealedOrigin;
 use crate::{Device, Result, Status};
 
 /// Keeps one half-written [`Reply`] where its sender can cancel it. IRQL <= `DISPATCH_LEVEL`.
