@@ -137,6 +137,11 @@ impl<'a> Client<'a> {
     }
 
     fn begin(&mut self, label: Label, call: &Call) -> Io {
+        // Such a call goes straight to the port, and could overtake an overlapped one of this
+        // instant. Windows promises no order between a call and one that has yet to end.
+        if call.passes_through() && self.transcript.borrow().has_pending_control() {
+            self.bench.sim.settle();
+        }
         let request = match call {
             Call::Read(length) => Request::read(*length),
             Call::Write(bytes) => Request::write(bytes),

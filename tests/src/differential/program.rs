@@ -81,6 +81,15 @@ pub enum Call {
 }
 
 impl Call {
+    /// Whether it is none of the filter's business, and yet bears on a wait or shows a resize.
+    pub fn passes_through(&self) -> bool {
+        match self {
+            Self::Read(_) => false,
+            Self::Write(_) => true,
+            Self::Control { code, .. } => matches!(*code, GET_HANDFLOW | GET_PROPERTIES),
+        }
+    }
+
     /// `read`, `write`, or the control code's name.
     pub fn name(&self) -> &'static str {
         match self {

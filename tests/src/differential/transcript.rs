@@ -47,6 +47,11 @@ impl Transcript {
         }
     }
 
+    pub(super) fn has_pending_control(&self) -> bool {
+        (self.entries.iter())
+            .any(|it| it.ended.is_none() && matches!(it.call, Call::Control { .. }))
+    }
+
     /// Whether the port lost bytes.
     pub fn overran(&self) -> bool {
         self.port.lost != 0
