@@ -76,6 +76,19 @@ pub trait Backend {
     /// Labels the time from `since` until now, if a timeline is being drawn.
     fn annotate(&self, _during: std::ops::Range<Duration>, _text: &str) {}
 
+    /// If a timeline is being drawn, tells it how many bytes the device has lost since the open.
+    fn draw_loss(&self, _count: impl FnOnce() -> Result<u64>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Says whether the device's stack is to be without the filter. No handle is open.
+    fn leave_filter_out(&self, _out: bool) -> Result<()> {
+        bail!("a run with no filter needs the simulator: add --sim")
+    }
+
+    /// Has a simulated machine round its timers up to this tick, as a real one does by itself.
+    fn set_clock_tick(&self, _tick: Duration) {}
+
     /// Submits a request and waits for it.
     fn call(&self, handle: &Self::Handle, request: Request<'_>) -> Completion {
         self.finish(self.submit(handle, request))

@@ -1,35 +1,42 @@
 //! `bench`: the same client with and without the pool, on the test device's paced generator.
-//!
-//! Without the pool the client reads with the test device's own control code, which the filter
-//! passes through.
+
+mod client;
+mod results;
+mod serial;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
-use readahead_protocol::testdev::{FIFO, IOCTL_READ, LATENCY_MS, RATE, generated_byte};
-use serde::Serialize;
+use readahead_protocol::filter::{PROFILE, Profile};
+use readahead_protocol::testdev::{FIFO, IOCTL_READ, LATENCY_MS, PERSONALITY, RATE};
 
+use self::client::Client;
+use self::results::{Pair, Results, Stall, Throughput};
 use crate::args::Configuration;
 use crate::backend::{Backend, Request};
-use crate::progress::{TICK, Watchdog};
-use crate::query;
-use crate::stdio::{self, grouped};
-use crate::values::{Assignment, within};
+use crate::values::{Assignment, assigned, within};
+use crate::{query, stdio};
 
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
     pub configuration: Configuration,
-    /// Run one of the two measurements
+    /// Run one measurement [default: throughput and stall]
     #[arg(long, value_name = "WHICH", ignore_case = true)]
     only: Option<Measurement>,
-    /// How long the client reads; in the stall measurement, half before the stall and half after
+    /// How long the client reads; around a stall, half before it and half after
     #[arg(long, value_name = "MS", default_value_t = 250, value_parser = within::<u64>(10..=60_000))]
     read_ms: u64,
     /// How long the client stalls
     #[arg(long, value_name = "MS", default_value_t = 500, value_parser = within::<u64>(0..=60_000))]
     stall_ms: u64,
+    /// How many reads the client keeps pending while throughput is measured
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = within::<usize>(1..=64))]
+    overlapped: usize,
+    /// With `--only serial`: the program first asks the port for a queue of this size
+    #[arg(long, value_name = "BYTES", value_parser = within::<u32>(1..=16 << 20))]
+    setup_comm: Option<u32>,
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
@@ -37,8 +44,12 @@ pub struct Options {
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Measurement {
+    /// Bytes a second from a device that is slow to answer
     Throughput,
+    /// Bytes that a stream device loses while its client stalls
     Stall,
+    /// The same for a program on a COM port; needs --sim
+    Serial,
 }
 
 /// A device that always has data, and takes a millisecond over each read.
@@ -51,235 +62,145 @@ const SLOW_TO_ANSWER: [Assignment; 3] = [
 /// A device that cannot hold its data for long.
 const QUICK_TO_OVERRUN: [Assignment; 2] = [(RATE.setting, 1_000_000), (FIFO.setting, 4 << 10)];
 
-#[derive(Serialize)]
-struct Results {
-    simulated: bool,
-    pool_size: u64,
-    read_size: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    throughput: Option<Throughput>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    stall: Option<Stall>,
-}
-
-#[derive(Serialize)]
-struct Throughput {
-    latency_ms: u32,
-    bytes_per_second: Pair,
-    ratio: f64,
-}
-
-#[derive(Serialize)]
-struct Stall {
-    stall_ms: u64,
-    rate: u32,
-    fifo: u32,
-    bytes_lost: Pair,
-}
-
-#[derive(Serialize)]
-struct Pair {
-    without_pool: u64,
-    with_pool: u64,
-}
+/// With fewer of the device's turns than this, the first and the last distort a figure.
+const TURNS_FOR_A_FAIR_FIGURE: u64 = 10;
 
 pub fn run<B: Backend>(backend: &B, options: &Options) -> Result<()> {
+    options.check()?;
     let results = measure(backend, options);
-    // Whoever opens the device next expects a loopback.
-    let restored = backend.configure(&Configuration::default().values());
+    // Whoever opens the device next expects a loopback, and the profile that suits it.
+    let mut values = Configuration::default().values();
+    if options.needs_stream_profile() {
+        values.push((PROFILE, assigned(&options.configuration.set, PROFILE)));
+    }
+    let restored = backend.configure(&values);
     let results = results?;
     match options.json {
         true => stdio::print(serde_json::to_string(&results)?)?,
-        false => stdio::print(table(&results))?,
+        false => stdio::print(results.table())?,
     }
     restored
 }
 
-fn measure<B: Backend>(backend: &B, options: &Options) -> Result<Results> {
-    let configure = |device: &[Assignment]| {
-        let configuration = Configuration {
-            set: options.configuration.set.clone(),
-            device: [device, &options.configuration.device].concat(),
+impl Options {
+    fn check(&self) -> Result<()> {
+        let is_serial = self.only == Some(Measurement::Serial);
+        ensure!(
+            is_serial || self.setup_comm.is_none(),
+            "--setup-comm is for a COM port: add --only serial"
+        );
+        ensure!(
+            is_serial || self.profile() != Profile::Serial as u32,
+            "Profile=serial reads ahead from the open, so nothing can be read without the pool: \
+             add --sim --only serial"
+        );
+        ensure!(
+            self.overlapped == 1 || matches!(self.only, None | Some(Measurement::Throughput)),
+            "--overlapped changes only the throughput measurement"
+        );
+        let latency = u64::from(self.configuration.behaviour(LATENCY_MS.setting));
+        let fair = (latency * TURNS_FOR_A_FAIR_FIGURE).min(60_000);
+        if self.read_ms < fair {
+            stdio::tell(format!(
+                "the device takes {latency} ms over each read, and the client reads for only {} \
+                 ms: for a fair figure, add --read-ms {fair}",
+                self.read_ms
+            ));
+        }
+        Ok(())
+    }
+
+    fn profile(&self) -> u32 {
+        assigned(&self.configuration.set, PROFILE).unwrap_or(PROFILE.default)
+    }
+
+    /// On a port the filter would pick the serial profile, whose pool starts at the open. It would
+    /// then compete with the client that is meant to be without it.
+    fn needs_stream_profile(&self) -> bool {
+        self.only != Some(Measurement::Serial)
+            && self.profile() == Profile::Auto as u32
+            && self.configuration.behaviour(PERSONALITY.setting) == serial::PERSONALITY_NUMBER
+    }
+
+    /// Sets the device up as `device` says, except where the user has said otherwise.
+    fn configure(&self, backend: &impl Backend, device: &[Assignment]) -> Result<Configuration> {
+        let mut configuration = Configuration {
+            set: self.configuration.set.clone(),
+            device: [device, &self.configuration.device].concat(),
         };
+        if self.needs_stream_profile() {
+            configuration.set.push((PROFILE, Profile::Stream as u32));
+        }
         backend.configure(&configuration.values())?;
-        anyhow::Ok(configuration)
-    };
-    configure(&[])?;
+        Ok(configuration)
+    }
+
+    fn reading(&self) -> Duration {
+        Duration::from_millis(self.read_ms)
+    }
+
+    fn stall(&self) -> Duration {
+        Duration::from_millis(self.stall_ms)
+    }
+}
+
+fn measure<B: Backend>(backend: &B, options: &Options) -> Result<Results> {
+    options.configure(backend, &[])?;
     let statistics = backend.with_handle(|handle| query::statistics(backend, handle))?;
     let read_size = statistics.read_size as usize;
-    let reading = Duration::from_millis(options.read_ms);
     let mut results = Results {
         simulated: B::SIMULATED,
         pool_size: statistics.pool_size,
         read_size: statistics.read_size,
+        buffer_size: statistics.buffer_size,
         throughput: None,
         stall: None,
+        serial: None,
     };
 
-    if options.only != Some(Measurement::Stall) {
-        let configuration = configure(&SLOW_TO_ANSWER)?;
-        let speed = compare(backend, read_size, |client| client.speed(reading))?;
+    if matches!(options.only, None | Some(Measurement::Throughput)) {
+        let configuration = options.configure(backend, &SLOW_TO_ANSWER)?;
+        let speed = compare(backend, read_size, |client| {
+            client.speed(options.reading(), options.overlapped)
+        })?;
         results.throughput = Some(Throughput {
             latency_ms: configuration.behaviour(LATENCY_MS.setting),
+            overlapped: options.overlapped,
             ratio: speed.with_pool as f64 / speed.without_pool as f64,
             bytes_per_second: speed,
         });
     }
-    if options.only != Some(Measurement::Throughput) {
-        let configuration = configure(&QUICK_TO_OVERRUN)?;
-        let stall = Duration::from_millis(options.stall_ms);
+    if matches!(options.only, None | Some(Measurement::Stall)) {
+        let configuration = options.configure(backend, &QUICK_TO_OVERRUN)?;
         results.stall = Some(Stall {
             stall_ms: options.stall_ms,
             rate: configuration.behaviour(RATE.setting),
             fifo: configuration.behaviour(FIFO.setting),
-            bytes_lost: compare(backend, read_size, |client| client.loss(reading, stall))?,
+            bytes_lost: compare(backend, read_size, |client| {
+                client.loss(options.reading(), options.stall())
+            })?,
         });
+    }
+    if options.only == Some(Measurement::Serial) {
+        results.serial = Some(serial::measure(backend, options)?);
     }
     Ok(results)
 }
 
+/// Without the pool the client reads with the test device's own control code, which the filter
+/// passes through. So both runs can use one device stack, on Windows too.
 fn compare<B: Backend>(
     backend: &B,
     read_size: usize,
     figure: impl Fn(&mut Client<'_, B>) -> Result<u64>,
 ) -> Result<Pair> {
-    let take = |label, read| {
-        backend.with_handle(|handle| {
-            let mut client = Client {
-                backend,
-                handle,
-                label,
-                read,
-                received: 0,
-                intact: true,
-            };
-            let figure = figure(&mut client)?;
-            ensure!(client.received > 0, "the device gave no data {label}");
-            Ok(figure)
-        })
-    };
     let direct = Request::Control {
         code: IOCTL_READ,
         input: &[],
         output_len: read_size,
     };
     Ok(Pair {
-        without_pool: take("without the pool", direct)?,
-        with_pool: take("with the pool", Request::Read(read_size))?,
+        without_pool: Client::run(backend, "without the pool", direct, &figure)?,
+        with_pool: Client::run(backend, "with the pool", Request::Read(read_size), &figure)?,
     })
-}
-
-/// One blocking reader.
-struct Client<'a, B: Backend> {
-    backend: &'a B,
-    handle: &'a B::Handle,
-    label: &'static str,
-    read: Request<'static>,
-    received: u64,
-    /// Whether it has had the generator's bytes with no gap.
-    intact: bool,
-}
-
-impl<B: Backend> Client<'_, B> {
-    /// Bytes a second.
-    fn speed(&mut self, reading: Duration) -> Result<u64> {
-        let started = self.backend.now();
-        self.read_for(reading)?;
-        let seconds = (self.backend.now() - started).as_secs_f64();
-        self.backend
-            .annotate(started..self.backend.now(), self.label);
-        Ok((self.received as f64 / seconds).round() as u64)
-    }
-
-    /// The bytes that the device loses while the client reads, stalls, and reads again.
-    fn loss(&mut self, reading: Duration, stall: Duration) -> Result<u64> {
-        let (backend, handle) = (self.backend, self.handle);
-        let overrun = || query::counters(backend, handle).map(|counters| counters.overrun_bytes);
-        let before = overrun()?;
-        self.read_for(reading / 2)?;
-        let stalled = backend.now();
-        while let Some(left) = self.left_until(stalled + stall)? {
-            backend.sleep(left);
-        }
-        let stall = stalled..backend.now();
-        self.read_for(reading / 2)?;
-        let after = overrun()?;
-        ensure!(
-            self.intact || after > 0,
-            "the device lost nothing, yet the bytes read {} are not those it made",
-            self.label
-        );
-        let lost = grouped(after - before);
-        backend.annotate(
-            stall,
-            &format!("client stalls {}: {lost} bytes lost", self.label),
-        );
-        Ok(after - before)
-    }
-
-    fn read_for(&mut self, duration: Duration) -> Result<()> {
-        let backend = self.backend;
-        let deadline = backend.now() + duration;
-        let mut pacing = Watchdog::new(backend, duration);
-        while self.left_until(deadline)?.is_some() {
-            let io = backend.submit(self.handle, self.read);
-            while backend.wait_any(&[&io], TICK).is_none() {
-                if !matches!(self.left_until(deadline), Ok(Some(_))) {
-                    backend.cancel(&io);
-                }
-            }
-            let read = backend.finish(io);
-            let status = read.status;
-            ensure!(!status.is_device_gone(), "the device is gone ({status})");
-            let expected = (self.received..).map(generated_byte);
-            self.intact &= expected.zip(&read.data).all(|(made, &got)| made == got);
-            self.received += read.data.len() as u64;
-            pacing.record(backend, "read", &read);
-        }
-        Ok(())
-    }
-
-    /// How long the next wait may be, or `None` once the deadline has come.
-    fn left_until(&self, deadline: Duration) -> Result<Option<Duration>> {
-        ensure!(!self.backend.interrupted(), "interrupted");
-        let left = deadline.saturating_sub(self.backend.now());
-        Ok((!left.is_zero()).then_some(left.min(TICK)))
-    }
-}
-
-fn table(results: &Results) -> String {
-    let row = |figure: &str, without: &str, with: &str, note: &str| {
-        format!("\n{figure:<44}{without:>18}{with:>16}{note}")
-    };
-    let mut text = format!(
-        "One blocking reader; PoolSize {}, ReadSize {}; {} time\n",
-        results.pool_size,
-        results.read_size,
-        if results.simulated {
-            "simulated"
-        } else {
-            "real"
-        },
-    );
-    text += &row("", "without the pool", "with the pool", "");
-    if let Some(throughput) = &results.throughput {
-        let speed = |bytes: u64| format!("{:.2} MB/s", bytes as f64 / 1e6);
-        text += &row(
-            &format!("Throughput at {} ms of latency", throughput.latency_ms),
-            &speed(throughput.bytes_per_second.without_pool),
-            &speed(throughput.bytes_per_second.with_pool),
-            &format!("  {:.2} times", throughput.ratio),
-        );
-    }
-    if let Some(stall) = &results.stall {
-        text += &row(
-            &format!("Bytes lost while the client stalls {} ms", stall.stall_ms),
-            &grouped(stall.bytes_lost.without_pool),
-            &grouped(stall.bytes_lost.with_pool),
-            "",
-        );
-        let (rate, fifo) = (f64::from(stall.rate) / 1e6, grouped(stall.fifo.into()));
-        text += &format!("\n  (the device makes {rate} MB/s, and its FIFO holds {fifo} bytes)");
-    }
-    text
 }

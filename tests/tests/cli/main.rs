@@ -1,5 +1,6 @@
 //! Runs the built `readaheadctl`, with the built drivers in its simulator.
 
+mod bench;
 mod commands;
 mod faults;
 mod mixes;

@@ -1,5 +1,9 @@
 //! `--timeline` and `--trace`.
 
+use std::fs;
+
+use readahead_tests::workspace;
+
 use crate::support::{Scratch, noise, pipe, run};
 
 /// The picture's texts, and the classes of its shapes.
@@ -48,12 +52,53 @@ fn the_picture_of_a_stall_shows_the_buffer_taking_it() {
     run(&mut scratch.ctl("--sim bench --only stall --timeline t.svg")).text();
     let parts = contents(&scratch.read("t.svg"));
     assert!(parts.contains(&"client stalls with the pool: 0 bytes lost".to_owned()));
-    let peak = parts
-        .iter()
-        .find_map(|part| part.strip_suffix(" B"))
-        .unwrap();
-    let peak: u32 = peak.replace(',', "").parse().unwrap();
+    let peak = peaks(&parts)[0];
     assert!((495_000..=505_000).contains(&peak), "{peak}");
+}
+
+/// The peaks that the picture's charts are labelled with, from the top.
+fn peaks(parts: &[String]) -> Vec<u64> {
+    let labels = parts.iter().filter_map(|part| part.strip_suffix(" B"));
+    let number = |label: &str| label.replace(',', "").parse().unwrap();
+    labels.map(number).collect()
+}
+
+#[test]
+fn the_picture_of_a_com_port_draws_the_bytes_that_are_lost() {
+    let scratch = Scratch::new();
+    let command = "--sim bench --only serial --json --set BufferSize=64k --timeline t.svg";
+    let results = run(&mut scratch.ctl(command)).json();
+    let parts = contents(&scratch.read("t.svg"));
+    let times = |part: &str| parts.iter().filter(|found| *found == part).count();
+    // The chart and its label. The filter's own control requests have no lane.
+    assert_eq!(
+        (times("lost"), times("request 8"), times("request 9")),
+        (2, 1, 0)
+    );
+    let [held, lost] = peaks(&parts)[..] else {
+        panic!("{parts:?}");
+    };
+    assert_eq!(results["serial"]["bytes_lost"]["without_pool"], lost);
+    assert!((60_000..=(64 + 32) << 10).contains(&held), "{held}");
+}
+
+#[test]
+fn a_picture_with_no_loss_has_no_chart_of_it() {
+    let scratch = Scratch::new();
+    run(&mut scratch.ctl("--sim bench --only serial --setup-comm 1m --timeline t.svg")).text();
+    assert!(!contents(&scratch.read("t.svg")).contains(&"lost".to_owned()));
+}
+
+#[test]
+fn the_picture_in_the_manual_is_that_of_a_fresh_run() {
+    let scratch = Scratch::new();
+    run(&mut scratch.ctl("--sim bench --only serial --timeline t.svg")).text();
+    let published = fs::read_to_string(workspace().join("docs/stall.svg")).unwrap();
+    assert!(
+        published.lines().eq(scratch.read("t.svg").lines()),
+        "run `cargo xtask demo`, copy target/demo/stall.svg to docs, and compare its figures with \
+         those in the README and docs/performance.md"
+    );
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The simulator as a [`Backend`].
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -43,6 +43,7 @@ struct State {
     registry: RefCell<BTreeMap<&'static str, u32>>,
     /// Added when it is first opened, and again after the registry has changed.
     stack: Cell<Option<Stack>>,
+    filter_left_out: Cell<bool>,
     unplugged: Cell<bool>,
     handles: Cell<usize>,
     /// The thread of a sleep or a rebalance, which races the client.
@@ -76,7 +77,10 @@ impl Machine {
         if let Some(stack) = self.state.stack.get() {
             return Ok(stack);
         }
-        let mut config = StackConfig::new(&[self.testdev, self.filter]);
+        let mut config = StackConfig::new(&[self.testdev]);
+        if !self.state.filter_left_out.get() {
+            config.drivers.push(self.filter);
+        }
         for (&name, &value) in self.state.registry.borrow().iter() {
             config = config.dword(name, value);
         }
@@ -280,5 +284,28 @@ impl Backend for Machine {
         if let Some(timeline) = &mut self.notes.borrow_mut().timeline {
             timeline.annotate(during, text);
         }
+    }
+
+    fn draw_loss(&self, count: impl FnOnce() -> Result<u64>) -> Result<()> {
+        // The timeline observes the count's own request, so it cannot stay borrowed meanwhile.
+        let timeline =
+            || RefMut::filter_map(self.notes.borrow_mut(), |notes| notes.timeline.as_mut());
+        if timeline()
+            .map(|mut timeline| timeline.begin_sample())
+            .is_ok()
+        {
+            let lost = count()?;
+            _ = timeline().map(|mut timeline| timeline.end_sample(lost));
+        }
+        Ok(())
+    }
+
+    fn leave_filter_out(&self, out: bool) -> Result<()> {
+        self.state.filter_left_out.set(out);
+        self.remove_device()
+    }
+
+    fn set_clock_tick(&self, tick: Duration) {
+        self.sim.set_clock_tick(tick);
     }
 }

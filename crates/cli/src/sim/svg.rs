@@ -14,6 +14,8 @@ const LEFT: f64 = 104.0;
 const RIGHT: f64 = WIDTH - MARGIN - 8.0;
 const LANE: f64 = 24.0;
 const FILL_HEIGHT: f64 = 72.0;
+/// Room for a chart's three labels.
+const LOWEST_CHART: f64 = 40.0;
 const LINE: f64 = 18.0;
 /// A generous width for a letter, since the viewer picks the font.
 const LETTER: f64 = 6.8;
@@ -24,18 +26,20 @@ const STYLE: &str = "\
 text{font:12px system-ui,'Segoe UI',Helvetica,Arial,sans-serif;fill:#1f2328}\
 .title{font-size:15px;font-weight:600}.dim{fill:#59636e}.end{text-anchor:end}.mid{text-anchor:middle}\
 .page{fill:#fff;stroke:#d1d9e0}.grid{fill:#d1d9e0}.waiting{fill:#dde2e8}.pending{fill:#6cb0f5}\
-.data{fill:#1a7f37}.nothing{fill:#d1242f}.reused{fill:#8250df}.fill{fill:#1b9aaa}\
+.data{fill:#1a7f37}.nothing{fill:#bc4c00}.reused{fill:#8250df}.fill{fill:#1b9aaa}\
+.lost{fill:#d1242f}\
 .note{fill:#e3a008;fill-opacity:.16}.power{fill:#d6409f;fill-opacity:.2}\
 @media(prefers-color-scheme:dark){text{fill:#e6edf3}.dim{fill:#9198a1}\
 .page{fill:#0d1117;stroke:#3d444d}.grid{fill:#3d444d}.waiting{fill:#2f3742}.pending{fill:#2f6fc4}\
-.data{fill:#56d364}.nothing{fill:#ff7b72}.reused{fill:#d2a8ff}}";
+.data{fill:#56d364}.nothing{fill:#f0883e}.lost{fill:#f85149}.reused{fill:#d2a8ff}}";
 
-const LEGEND: [(&str, &str); 5] = [
+const LEGEND: [(&str, &str); 6] = [
     ("pending", "pending below"),
     ("data", "completed with data"),
     ("nothing", "completed with none"),
     ("reused", "reused"),
     ("waiting", "waiting"),
+    ("dim", "handle closed"),
 ];
 
 pub fn draw(timeline: &Timeline) -> String {
@@ -52,14 +56,16 @@ pub fn draw(timeline: &Timeline) -> String {
     canvas.text("title", MARGIN, canvas.y, &title);
     canvas.legend();
     let tops = canvas.span_labels();
+    let lanes_top = canvas.y;
     canvas.lanes();
-    canvas.fill();
+    canvas.amounts();
+    canvas.closes(lanes_top);
     // The bands go behind, but their height is known only now.
     let in_front = mem::take(&mut canvas.body);
     canvas.span_bands(&tops);
     canvas.body += &in_front;
     canvas.axis();
-    let (height, body) = (canvas.y + MARGIN - 4.0, canvas.body);
+    let (height, body) = ((canvas.y + MARGIN - 4.0).round(), canvas.body);
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" role=\"img\" width=\"{WIDTH}\" \
          height=\"{height}\" viewBox=\"0 0 {WIDTH} {height}\">\n<title>{}</title>\n\
@@ -126,7 +132,9 @@ impl Canvas<'_> {
         self.y += LINE + 6.0;
         let mut x = MARGIN;
         for (class, text) in LEGEND {
-            self.bars(class, self.y - 9.0, 10.0, Some(x..x + 10.0));
+            // A close is drawn as a line.
+            let left = if class == "dim" { x + 9.0 } else { x };
+            self.bars(class, self.y - 9.0, 10.0, Some(left..x + 10.0));
             self.text("dim", x + 15.0, self.y, text);
             x += 34.0 + text.len() as f64 * LETTER;
         }
@@ -209,23 +217,41 @@ impl Canvas<'_> {
         self.y += height;
     }
 
-    fn fill(&mut self) {
-        let top = self.y + 12.0;
-        self.y = top + FILL_HEIGHT;
-        let fill = &self.timeline.fill;
-        let peak = fill.iter().copied().max().unwrap_or(0);
-        let mut path = format!("M{LEFT} {}", self.y);
+    /// The bytes held and the bytes lost, on one scale.
+    fn amounts(&mut self) {
+        let Timeline { fill, lost, .. } = self.timeline;
+        let peak = fill.iter().chain(lost).copied().max().unwrap_or(0);
+        self.area("fill", "buffer", fill, peak);
+        if lost.iter().any(|&bytes| bytes != 0) {
+            self.area("lost", "lost", lost, peak);
+        }
+    }
+
+    /// A chart that is as high as its own peak needs, when `full_scale` takes [`FILL_HEIGHT`].
+    fn area(&mut self, class: &str, label: &str, columns: &[u64], full_scale: u64) {
+        let height_of = |bytes: u64| FILL_HEIGHT * bytes as f64 / full_scale.max(1) as f64;
+        let peak = columns.iter().copied().max().unwrap_or(0);
+        let (top, height) = (self.y + 14.0, px(height_of(peak).max(LOWEST_CHART)));
+        self.y = top + height;
+        self.bars("grid", self.y, 1.0, Some(LEFT..RIGHT));
+        let mut path = format!("M{LEFT} {}", px(self.y));
         let mut column = 0;
-        for run in fill.chunk_by(|a, b| a == b) {
+        for run in columns.chunk_by(|a, b| a == b) {
             column += run.len();
-            let y = self.y - FILL_HEIGHT * run[0] as f64 / peak.max(1) as f64;
+            let y = self.y - height_of(run[0]);
             path += &format!("V{}H{}", px(y), px(self.column_x(column)));
         }
-        self.push(format!(r#"<path class="fill" d="{path}V{}z"/>"#, self.y));
-        self.text("end", LEFT - 10.0, top + FILL_HEIGHT / 2.0 + 4.0, "buffer");
+        let bottom = px(self.y);
+        self.push(format!(r#"<path class="{class}" d="{path}V{bottom}z"/>"#));
+        self.text("end", LEFT - 10.0, top + height / 2.0 + 4.0, label);
         let scale = format!("{} B", grouped(peak));
         self.text("end dim", LEFT - 10.0, top + 8.0, &scale);
         self.text("end dim", LEFT - 10.0, self.y, "0");
+    }
+
+    fn closes(&mut self, top: f64) {
+        let xs: Vec<f64> = self.timeline.closes.iter().map(|&at| self.x(at)).collect();
+        self.bars("dim", top, self.y - top, xs.into_iter().map(|x| x..x));
     }
 
     fn axis(&mut self) {

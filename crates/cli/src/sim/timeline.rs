@@ -61,11 +61,18 @@ pub struct Timeline {
     pub requests: Vec<Lane>,
     /// The most bytes that the filter held for the client during each column.
     pub fill: Vec<u64>,
+    /// The bytes that the device had lost by the end of each column, since it was opened.
+    pub lost: Vec<u64>,
     pub spans: Vec<Span>,
+    /// Where the device's last handle was closed.
+    pub closes: Vec<u64>,
     pub reuses: u64,
-    /// The present device's requests, by lane.
+    /// While set, the client's requests are made only for the picture, and are left out of it.
+    is_sampling: bool,
+    /// The present device's pool requests, by lane.
     serials: Vec<u64>,
     held: u64,
+    lost_so_far: u64,
     /// Where the device last left its working state, and for what.
     outage: Option<(u64, &'static str)>,
 }
@@ -79,10 +86,14 @@ impl Timeline {
             client: Lane::default(),
             requests: Vec::new(),
             fill: vec![0],
+            lost: vec![0],
             spans: Vec::new(),
+            closes: Vec::new(),
             reuses: 0,
+            is_sampling: false,
             serials: Vec::new(),
             held: 0,
+            lost_so_far: 0,
             outage: None,
         }
     }
@@ -97,6 +108,7 @@ impl Timeline {
         let length = event.length.unwrap_or(0) as u64;
         match (event.kind, event.name) {
             (EventKind::Pnp, name) => self.observe_pnp(name),
+            (EventKind::Submit | EventKind::Complete, "DeviceControl") if self.is_sampling => {}
             (EventKind::Submit, "Read" | "DeviceControl") => {
                 self.client.cell_at(now, width);
                 self.client.pending += 1;
@@ -121,6 +133,10 @@ impl Timeline {
         let known = self.serials.iter().position(|&seen| seen == request.serial);
         let index = known.unwrap_or(self.serials.len());
         if known.is_none() {
+            // The filter also creates requests for control codes, which bring no data.
+            if event.name != "WdfIoTargetFormatRequestForRead" {
+                return;
+            }
             self.serials.push(request.serial);
             let lanes = self.requests.len().max(self.serials.len());
             self.requests.resize_with(lanes, Lane::default);
@@ -166,7 +182,23 @@ impl Timeline {
 
     /// The filter has dropped what it held, since the handle has been closed.
     pub fn stream_ended(&mut self) {
-        self.held = 0;
+        (self.held, self.lost_so_far) = (0, 0);
+        if self.end != 0 && self.closes.len() < MOST_SPANS {
+            self.closes.push(self.end);
+        }
+    }
+
+    /// The client is about to ask the device what it has lost.
+    pub fn begin_sample(&mut self) {
+        self.is_sampling = true;
+    }
+
+    /// The device has lost this many bytes since it was opened.
+    pub fn end_sample(&mut self, bytes: u64) {
+        (self.is_sampling, self.lost_so_far) = (false, bytes);
+        if let Some(most) = self.lost.last_mut() {
+            *most = bytes.max(*most);
+        }
     }
 
     pub fn annotate(&mut self, during: Range<Duration>, text: &str) {
@@ -199,12 +231,14 @@ impl Timeline {
         while self.end / self.column_width >= most {
             self.column_width *= 2;
             halve(&mut self.fill, u64::max);
+            halve(&mut self.lost, u64::max);
             for lane in self.requests.iter_mut().chain([&mut self.client]) {
                 halve(&mut lane.cells, Cell::merge);
             }
         }
         let columns = (self.end / self.column_width) as usize + 1;
         self.fill.resize(columns, self.held);
+        self.lost.resize(columns, self.lost_so_far);
     }
 }
 
