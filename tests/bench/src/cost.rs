@@ -1,70 +1,97 @@
-//! What one 64-byte lower read costs the driver that makes it.
+//! What one arrival of 64 bytes, or one control code, costs a driver.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use anyhow::Result;
 use kmdf_sim::{DriverStats, Event, EventKind, Request};
 use readahead_protocol::filter::{POOL_SIZE, READ_SIZE};
-use readahead_protocol::testdev::COMPLETE;
+use readahead_protocol::testdev::{COMPLETE, Counters, IOCTL_COUNTERS};
+use readahead_tests::serial::codes::{GET_CHARS, SET_TIMEOUTS};
 
-use crate::rig::{self, Contender, Rig};
+use crate::rig::{self, Contender, Device, Rig};
 
 const READ: usize = 64;
 
-/// When the client asks for the data.
+/// What the client does.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Client {
-    /// Before it comes, with one read for each lower read.
+    /// It asks before the data comes, with one read for each arrival.
     Waiting,
-    /// After it has come, with one read for all of it.
+    /// It asks after the data has come, with one read for all of it.
     Late,
+    /// It sends a control code that is none of the filter's business.
+    Controlling,
 }
 
-/// Each figure is per lower read, and includes the client's reads unless it says otherwise.
+/// A stretch of work to measure.
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub device: Device,
+    pub client: Client,
+    pub pool_size: u32,
+    /// How many arrivals, or control codes.
+    pub count: usize,
+}
+
+/// Each figure is per arrival or control code, and includes the client's reads unless it says
+/// otherwise.
 pub struct Cost {
     pub allocations: f64,
+    /// Request objects that the framework made for the client's IRPs.
+    pub incoming_requests: f64,
     pub calls_to_recycle: f64,
     pub locks: f64,
     pub copies: f64,
     pub instructions: f64,
-    /// The part of `instructions` that is not `EvtIoRead`.
+    /// The part of `instructions` that is under the completion routine.
     pub lower_path_instructions: f64,
-    /// The part of `locks` that is not `EvtIoRead`.
+    /// The part of `locks` that is under the completion routine.
     pub lower_path_locks: f64,
+    /// Calls to each function of the framework, over the whole load.
+    pub calls: BTreeMap<&'static str, u64>,
 }
 
-pub fn measure(contender: Contender, client: Client, pool_size: u32, reads: usize) -> Result<Cost> {
-    let values = [(READ_SIZE, READ as u32), (POOL_SIZE, pool_size)];
-    rig::run(contender, &values, |rig| {
-        // The first read starts the pool.
-        stream(rig, Client::Waiting, 2);
-        rig.filter
-            .expect("only a filter has a cost")
-            .count_instructions(true);
-        let calls = count_recycling_calls(rig);
+pub fn measure(contender: Contender, load: Load) -> Result<Cost> {
+    let values = [(READ_SIZE, READ as u32), (POOL_SIZE, load.pool_size)];
+    rig::run(contender.image().as_deref(), load.device, &values, |rig| {
+        if load.device == Device::Port {
+            // A read waits until it is full, for a second at most, as pyserial has it.
+            rig.control(SET_TIMEOUTS, &[0, 0, 1000, 0, 0], 0);
+        }
+        // On a stream, the first read starts the pool.
+        play(rig, Client::Waiting, 2);
+        rig.driver().count_instructions(true);
+        let recycling_calls = count_recycling_calls(rig);
         let before = rig.stats();
-        stream(rig, client, reads);
+        play(rig, load.client, load.count);
         let after = rig.stats();
+        rig.driver().count_instructions(false);
 
-        let sends = after.calls_to("WdfRequestSend") - before.calls_to("WdfRequestSend");
-        assert_eq!(sends, reads as u64);
-        let each =
-            |count: fn(&DriverStats) -> u64| (count(&after) - count(&before)) as f64 / reads as f64;
+        let each = |count: fn(&DriverStats) -> u64| {
+            (count(&after) - count(&before)) as f64 / load.count as f64
+        };
+        let calls = (after.calls.iter())
+            .map(|(&function, count)| (function, count - before.calls_to(function)))
+            .filter(|&(function, count)| function.starts_with("Wdf") && count > 0);
         Cost {
             allocations: each(|stats| stats.allocations.total()),
-            calls_to_recycle: calls.get() as f64 / reads as f64,
+            incoming_requests: each(|stats| stats.incoming_requests),
+            calls_to_recycle: recycling_calls.get() as f64 / load.count as f64,
             locks: each(|stats| stats.lock_acquisitions),
             copies: each(|stats| stats.bytes_copied) / READ as f64,
             instructions: each(|stats| stats.instructions),
-            lower_path_instructions: each(|stats| {
-                stats.instructions - stats.by_callback["EvtIoRead"].instructions
-            }),
-            lower_path_locks: each(|stats| {
-                stats.lock_acquisitions - stats.by_callback["EvtIoRead"].lock_acquisitions
-            }),
+            lower_path_instructions: each(|stats| completions(stats).instructions),
+            lower_path_locks: each(|stats| completions(stats).lock_acquisitions),
+            calls: calls.collect(),
         }
     })
+}
+
+fn completions(stats: &DriverStats) -> kmdf_sim::Cost {
+    let cost = stats.by_callback.get("CompletionRoutine");
+    cost.copied().unwrap_or_default()
 }
 
 /// Locks and instructions per lower read when every read completes inside its send, so that none
@@ -72,41 +99,46 @@ pub fn measure(contender: Contender, client: Client, pool_size: u32, reads: usiz
 pub fn inline_completion() -> Result<(f64, f64)> {
     const READS: usize = 200;
     let values = [(READ_SIZE, READ as u32), (COMPLETE.setting, 1)];
-    rig::run(Contender::Readahead, &values, |rig| {
-        rig.file.write(&[7; READ * READS]);
-        rig.filter
-            .expect("the filter is loaded")
-            .count_instructions(true);
+    let filter = Contender::Readahead.image();
+    rig::run(filter.as_deref(), Device::Stream, &values, |rig| {
+        rig.arrive(&[7; READ * READS]);
+        let before = rig.stats();
+        rig.driver().count_instructions(true);
         rig.file.read(READ);
         rig.sim.settle();
-        let stats = rig.stats();
-        let outermost = stats
-            .by_callback
-            .get("CompletionRoutine")
-            .map_or(0, |cost| cost.entries);
-        assert_eq!(
-            (stats.callbacks["CompletionRoutine"], outermost),
-            (READS as u64, 0)
-        );
-        let sends = stats.calls_to("WdfRequestSend") as f64;
+        rig.driver().count_instructions(false);
+        let after = rig.stats();
+        let added = |count: fn(&DriverStats) -> u64| count(&after) - count(&before);
+        assert_eq!(added(|stats| completions(stats).entries), 0);
+        let sends = added(|stats| stats.calls_to("WdfRequestSend")) as f64;
+        assert!(sends >= READS as f64);
         (
-            stats.lock_acquisitions as f64 / sends,
-            stats.instructions as f64 / sends,
+            added(|stats| stats.lock_acquisitions) as f64 / sends,
+            added(|stats| stats.instructions) as f64 / sends,
         )
     })
 }
 
-/// Writes go past the filter without running any of its code.
-fn stream(rig: &Rig, client: Client, reads: usize) {
-    let data: Vec<u8> = (0..READ * reads).map(|index| (index % 251) as u8).collect();
+fn play(rig: &Rig, client: Client, count: usize) {
+    let data: Vec<u8> = (0..READ * count).map(|index| (index % 251) as u8).collect();
     for chunk in data.chunks(READ) {
-        let read = (client == Client::Waiting).then(|| rig.file.submit(Request::read(READ)));
-        rig.sim.settle();
-        rig.file.write(chunk);
-        rig.sim.settle();
-        assert!(read.is_none_or(|read| read.wait().data == chunk));
+        match client {
+            Client::Waiting => {
+                let read = rig.file.submit(Request::read(READ));
+                rig.sim.settle();
+                rig.arrive(chunk);
+                assert_eq!(read.wait().data, chunk);
+            }
+            Client::Late => rig.arrive(chunk),
+            Client::Controlling if rig.port.is_some() => rig.control(GET_CHARS, &[], 6),
+            Client::Controlling => {
+                let header = Counters::HEADER.to_bytes();
+                let reply = rig.file.ioctl(IOCTL_COUNTERS, &header, Counters::SIZE);
+                assert!(reply.status.is_success());
+            }
+        }
     }
-    assert!(client == Client::Waiting || rig.file.read(data.len()).data == data);
+    assert!(client != Client::Late || rig.file.read(data.len()).data == data);
 }
 
 /// Counts the framework calls from a request's reuse or deletion up to the next send, locks aside.

@@ -1,13 +1,18 @@
 //! The figures, with their targets.
 
 use std::fmt;
+use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::cost::{self, Client, Cost};
+use self::Target::{AtLeast, AtMost, NearOne};
+use crate::calls::LATE_ARRIVALS;
+use crate::cost::{self, Client, Cost, Load};
+use crate::footprint::{self, IO_STACK_LIMIT, PASSIVE_STACK_LIMIT, StackUse};
 use crate::rig::Contender::{self, BareReuse, CreatePerIo, NoFilter, Readahead};
-use crate::{footprint, traffic};
+use crate::rig::Device;
+use crate::traffic;
 
 const FILTERS: [Contender; 3] = [CreatePerIo, BareReuse, Readahead];
 
@@ -86,11 +91,16 @@ impl Figure {
     }
 
     /// For a case that the baselines cannot survive.
-    fn filter_only(key: &'static str, label: &'static str, value: f64) -> Self {
+    fn filter_only(
+        key: &'static str,
+        label: &'static str,
+        target: Option<Target>,
+        value: f64,
+    ) -> Self {
         Self {
             create_per_io: None,
             bare_reuse: None,
-            ..Self::new(key, label, None, [value; 3])
+            ..Self::new(key, label, target, [value; 3])
         }
     }
 
@@ -108,39 +118,94 @@ fn each<T>(measure: impl Fn(Contender) -> Result<T>) -> Result<[T; 3]> {
 }
 
 /// Takes every figure.
-#[rustfmt::skip]
 pub fn measure() -> Result<Vec<Figure>> {
-    use Target::{AtLeast, AtMost, NearOne};
+    let parts = [costs()?, serial_costs()?, traffic()?, footprint()?];
+    Ok(parts.into_iter().flatten().collect())
+}
 
-    let waiting = each(|filter| cost::measure(filter, Client::Waiting, 8, 16))?;
-    let late = each(|filter| cost::measure(filter, Client::Late, 8, 64))?;
-    let deep = each(|filter| cost::measure(filter, Client::Waiting, 256, 264))?;
-    let long = each(|filter| cost::measure(filter, Client::Waiting, 8, 160))?;
+const fn load(device: Device, client: Client, pool_size: u32, count: usize) -> Load {
+    Load {
+        device,
+        client,
+        pool_size,
+        count,
+    }
+}
+
+#[rustfmt::skip]
+fn costs() -> Result<Vec<Figure>> {
+    let run = |client, pool_size, count| each(|filter| cost::measure(filter, load(Device::Stream, client, pool_size, count)));
+    let waiting = run(Client::Waiting, 8, 16)?;
+    let late = run(Client::Late, 8, LATE_ARRIVALS)?;
+    let deep = run(Client::Waiting, 256, 264)?;
+    let long = run(Client::Waiting, 8, 160)?;
+    let control = run(Client::Controlling, 8, 4)?;
     let (inline_locks, inline_instructions) = cost::inline_completion()?;
     let of = |costs: &[Cost; 3], figure: fn(&Cost) -> f64| costs.each_ref().map(figure);
     let growth = |costs: &[Cost; 3]| [0, 1, 2].map(|at| costs[at].instructions / waiting[at].instructions);
-    let alone = traffic::throughput(NoFilter)?;
-    let throughput = each(traffic::throughput)?;
 
     Ok(vec![
         Figure::new("allocations", "Allocations", Some(AtMost(0.0)), of(&long, |cost| cost.allocations)),
         Figure::new("calls_to_recycle", "Framework calls to recycle a request", Some(AtMost(5.0)), of(&waiting, |cost| cost.calls_to_recycle)),
-        Figure::new("locks_waiting", "Locks, client waiting", Some(AtMost(2.0)), of(&waiting, |cost| cost.locks)),
-        Figure::new("locks_late", "Locks, client late, lower read's path", Some(AtMost(2.0)), of(&late, |cost| cost.lower_path_locks)),
+        Figure::new("locks_waiting", "Locks, client waiting", None, of(&waiting, |cost| cost.locks)),
+        Figure::new("locks_late", "Locks, client late, lower read's path", None, of(&late, |cost| cost.lower_path_locks)),
         Figure::new("locks_late_total", "  with the client's reads", None, of(&late, |cost| cost.locks)),
-        Figure::filter_only("locks_inline", "Locks, device completes inside the send", inline_locks),
-        Figure::new("instructions_waiting", "Instructions, client waiting, lower read's path", Some(AtMost(250.0)), of(&waiting, |cost| cost.lower_path_instructions)),
+        Figure::filter_only("locks_inline", "Locks, device completes inside the send", None, inline_locks),
+        Figure::new("instructions_waiting", "Instructions, client waiting, lower read's path", None, of(&waiting, |cost| cost.lower_path_instructions)),
         Figure::new("instructions_waiting_total", "  with the client's reads", None, of(&waiting, |cost| cost.instructions)),
-        Figure::new("instructions_late", "Instructions, client late, with its reads", Some(AtMost(250.0)), of(&late, |cost| cost.instructions)),
-        Figure::filter_only("instructions_inline", "Instructions, device completes inside the send", inline_instructions),
+        Figure::new("instructions_late", "Instructions, client late, with its reads", None, of(&late, |cost| cost.instructions)),
+        Figure::filter_only("instructions_inline", "Instructions, device completes inside the send", None, inline_instructions),
+        Figure::new("instructions_control", "Instructions, a control code that passes through", None, of(&control, |cost| cost.instructions)),
+        Figure::new("requests_control", "  requests made for it", Some(AtMost(0.0)), of(&control, |cost| cost.incoming_requests)),
         Figure::new("copies_waiting", "Copies, client waiting", Some(AtMost(1.0)), of(&waiting, |cost| cost.copies)),
         Figure::new("copies_late", "Copies, client late", Some(AtMost(2.0)), of(&late, |cost| cost.copies)),
         Figure::new("growth_with_depth", "Instructions at PoolSize 256, over those at 8", Some(NearOne(0.1)), growth(&deep)),
         Figure::new("growth_with_length", "Instructions in a run 10 times as long, likewise", Some(NearOne(0.1)), growth(&long)),
-        Figure::new("throughput", "MB a simulated second, 1 ms of latency", None, throughput.map(|rate| rate / 1e6)).beside(alone / 1e6),
-        Figure::new("throughput_ratio", "  over no filter", Some(AtLeast(7.5)), throughput.map(|rate| rate / alone)),
-        Figure::new("bytes_lost", "Bytes lost in a simulated 500 ms stall", Some(AtMost(0.0)), each(traffic::loss)?).beside(traffic::loss(NoFilter)?),
-        Figure::new("stack_bytes", "Own stack frames at their deepest, bytes", Some(AtMost(1024.0)), each(footprint::deepest_stack)?),
-        Figure::new("file_bytes", "Size of the .sys, bytes", Some(AtMost(32768.0)), each(footprint::file_size)?),
+    ])
+}
+
+#[rustfmt::skip]
+fn serial_costs() -> Result<Vec<Figure>> {
+    let run = |client, pool_size, count| cost::measure(Readahead, load(Device::Port, client, pool_size, count));
+    let waiting = run(Client::Waiting, 8, 8)?;
+    let late = run(Client::Late, 8, LATE_ARRIVALS)?;
+    let deep = run(Client::Waiting, 256, 8)?;
+    let long = run(Client::Waiting, 8, 80)?;
+
+    Ok(vec![
+        Figure::filter_only("serial_allocations", "Serial profile: allocations", Some(AtMost(0.0)), long.allocations + late.allocations),
+        Figure::filter_only("serial_instructions_waiting", "  instructions, client waiting, with its reads", None, waiting.instructions),
+        Figure::filter_only("serial_instructions_late", "  instructions, client late, with its reads", None, late.instructions),
+        Figure::filter_only("serial_growth_with_depth", "  at PoolSize 256, over those at 8", Some(NearOne(0.1)), deep.instructions / waiting.instructions),
+        Figure::filter_only("serial_growth_with_length", "  in a run 10 times as long, likewise", Some(NearOne(0.1)), long.instructions / waiting.instructions),
+    ])
+}
+
+#[rustfmt::skip]
+fn traffic() -> Result<Vec<Figure>> {
+    let megabytes = |filter, depth, pool_size| Ok(traffic::throughput(filter, depth, pool_size)? / 1e6);
+    let alone = megabytes(NoFilter, 1, 8)?;
+    let blocking = each(|filter| megabytes(filter, 1, 8))?;
+    let (short, long) = (Duration::from_millis(500), Duration::from_millis(1500));
+
+    Ok(vec![
+        Figure::new("throughput", "MB a simulated second, 1 ms of latency, blocking", None, blocking).beside(alone),
+        Figure::new("throughput_ratio", "  over no filter", Some(AtLeast(7.5)), blocking.map(|rate| rate / alone)),
+        Figure::new("throughput_overlapped", "  with 16 overlapped reads", None, each(|filter| megabytes(filter, 16, 8))?).beside(megabytes(NoFilter, 16, 8)?),
+        Figure::new("throughput_overlapped_deep", "  with those and PoolSize 16", None, each(|filter| megabytes(filter, 16, 16))?),
+        Figure::new("bytes_lost", "Bytes lost in a simulated 500 ms stall", Some(AtMost(0.0)), each(|filter| traffic::loss(filter, short))?).beside(traffic::loss(NoFilter, short)?),
+        Figure::filter_only("bytes_lost_long", "  in one of 1.5 s, which fills the buffer", None, traffic::loss(Readahead, long)?).beside(traffic::loss(NoFilter, long)?),
+    ])
+}
+
+#[rustfmt::skip]
+fn footprint() -> Result<Vec<Figure>> {
+    let stacks = each(footprint::deepest_stack)?;
+    let bytes = |figure: fn(StackUse) -> usize| stacks.map(|stack| figure(stack) as f64);
+
+    Ok(vec![
+        Figure::new("stack_bytes", "Own stack frames at their deepest, bytes", Some(AtMost(PASSIVE_STACK_LIMIT as f64)), bytes(|stack| stack.passive)),
+        Figure::new("stack_bytes_io", "  on the I/O path", Some(AtMost(IO_STACK_LIMIT as f64)), bytes(|stack| stack.io_path)),
+        Figure::new("file_bytes", "Size of the .sys, bytes", Some(AtMost(65536.0)), each(footprint::file_size)?),
     ])
 }

@@ -1,10 +1,11 @@
-//! `cargo xtask bench`: prints the figures, and fails if one misses its target.
+//! `cargo xtask bench`: prints the figures, and fails if one misses its target or the filter's
+//! framework calls have changed.
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use readahead_bench::Figure;
+use readahead_bench::{CallList, Figure};
 
 #[derive(Parser)]
 struct Options {
@@ -16,16 +17,19 @@ struct Options {
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
     let figures = readahead_bench::measure()?;
+    let calls = readahead_bench::count_calls()?;
     if options.json {
         println!(
             "{:#}",
-            serde_json::json!({ "simulated": true, "figures": figures })
+            serde_json::json!({ "simulated": true, "figures": figures, "calls": calls })
         );
     } else {
         print_table(&figures);
+        calls.iter().for_each(print_calls);
     }
     let missed = figures.iter().any(|figure| figure.met == Some(false));
-    Ok(ExitCode::from(u8::from(missed)))
+    let changed = !calls.iter().all(CallList::is_as_expected);
+    Ok(ExitCode::from(u8::from(missed || changed)))
 }
 
 fn print_table(figures: &[Figure]) {
@@ -35,7 +39,7 @@ fn print_table(figures: &[Figure]) {
     };
     let number = |value: f64| ((value * 100.0).round() / 100.0).to_string();
     println!("In the simulator: counts and simulated time, not a measure of speed on Windows.");
-    println!("Costs are the driver's own, per 64-byte lower read.\n");
+    println!("Costs are the driver's own, per 64-byte arrival.\n");
     row(
         "",
         ["no filter", "create-per-I/O", "bare reuse", "readahead"].map(String::from),
@@ -63,4 +67,17 @@ fn print_table(figures: &[Figure]) {
     println!(
         "\nOn Windows each send, reused or not, also calls IoSetCompletionRoutineEx, which allocates."
     );
+}
+
+fn print_calls(list: &CallList) {
+    match list.per {
+        1 => println!("\nFramework calls: {}", list.label),
+        per => println!("\nFramework calls: {}, for {per} arrivals", list.label),
+    }
+    for (function, counted, expected) in list.rows() {
+        match counted == expected {
+            true => println!("{counted:>6} {function}"),
+            false => println!("{counted:>6} {function}, CHANGED from {expected}"),
+        }
+    }
 }

@@ -4,12 +4,7 @@ use readahead_bench::{Figure, Target};
 
 /// These follow the compiler's choices, so here they get room for another version's.
 /// `cargo xtask bench` holds them to the target itself.
-const COMPILER_DEPENDENT: [&str; 4] = [
-    "instructions_waiting",
-    "instructions_late",
-    "stack_bytes",
-    "file_bytes",
-];
+const COMPILER_DEPENDENT: [&str; 3] = ["stack_bytes", "stack_bytes_io", "file_bytes"];
 
 fn is_acceptable(figure: &Figure) -> bool {
     match figure.target {
@@ -36,4 +31,18 @@ fn the_filter_meets_its_targets_and_the_baselines_show_that_they_can_be_missed()
     assert_eq!(figure("copies_late").readahead, 2.0);
     let instructions = figure("instructions_waiting");
     assert!((1.0..instructions.readahead).contains(&instructions.bare_reuse.unwrap()));
+
+    // The conditions that the manual puts on its claims.
+    let overlapped = figure("throughput_overlapped");
+    let speed = |figure: &Figure| figure.readahead / overlapped.no_filter.unwrap();
+    assert!((0.49..0.51).contains(&speed(overlapped)));
+    assert!((0.99..1.01).contains(&speed(figure("throughput_overlapped_deep"))));
+    assert!((400_000.0..450_000.0).contains(&figure("bytes_lost_long").readahead));
+}
+
+#[test]
+fn the_filter_makes_exactly_the_expected_framework_calls() {
+    for list in readahead_bench::count_calls().unwrap() {
+        assert_eq!(list.counted, list.expected, "{}", list.label);
+    }
 }
