@@ -48,7 +48,7 @@ fn a_copy_builds_with_xtask_and_keeps_its_reads_pending() {
     }
 }
 
-/// The WDK's build refuses a workspace in which two driver models differ.
+/// With the WDK, a copy has nowhere else to get it from.
 #[test]
 fn each_names_the_driver_model_of_the_workspace() {
     let mut command = MetadataCommand::new();

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use kmdf_sim::{EventKind, IoType, Irp, Major, PnpEvent, Request, Status, When};
+use kmdf_sim::{EventKind, IoType, Irp, Major, PnpEvent, Request, StackConfig, Status, When};
 
 use crate::support::{Example, MS, Rig};
 
@@ -211,6 +211,21 @@ fn a_removal_waits_for_a_routine_that_is_running_and_leaves_nothing_below() {
             assert!(cleaned_up.is_set());
         });
     }
+}
+
+#[test]
+fn a_device_that_never_started_is_removed_without_a_wait() {
+    minimal().run(|rig| {
+        for start_fails in [false, true] {
+            let stack = rig.sim.add_stack(StackConfig::new(&[rig.driver]));
+            assert!(stack.has_device(rig.driver));
+            if start_fails {
+                stack.fail_next_start(Status::IO_DEVICE_ERROR);
+                assert_eq!(stack.start(), Status::IO_DEVICE_ERROR);
+            }
+            stack.remove();
+        }
+    });
 }
 
 #[test]
