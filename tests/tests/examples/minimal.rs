@@ -129,6 +129,19 @@ fn a_device_that_completes_inside_the_send_neither_recurses_nor_spins() {
 }
 
 #[test]
+fn after_an_empty_or_failed_result_a_request_rests() {
+    for status in [Status::SUCCESS, Status::IO_DEVICE_ERROR] {
+        minimal().run(|rig| {
+            rig.lower.end(Major::Read, status, &[]);
+            rig.sim.sleep(9 * MS);
+            assert_eq!(rig.lower.reads().len(), DEPTH - 1);
+            rig.sim.sleep(2 * MS);
+            assert_eq!(rig.lower.reads().len(), DEPTH);
+        });
+    }
+}
+
+#[test]
 fn a_device_that_completes_one_read_inside_the_send_of_another_does_not_recurse() {
     minimal().run(|rig| {
         let lower = rig.lower.clone();
