@@ -52,3 +52,15 @@ fn the_tests_look_for_the_new_drivers() {
         assert!(said.contains(&missing), "{said}");
     }
 }
+
+#[test]
+fn no_source_file_compiles_in_a_path_of_the_checkout() {
+    let macros = ["MANIFEST_", "BIN_EXE_", "TARGET_TMPDIR"].map(|it| format!("env!(\"CARGO_{it}"));
+    let mut sources = readahead_tests::files_under(workspace(), "rs");
+    assert!(sources.len() > 100);
+    sources.retain(|file| {
+        let source = fs::read_to_string(file).unwrap();
+        macros.iter().any(|it| source.contains(it))
+    });
+    assert!(sources.is_empty(), "see tests/src/lib.rs: {sources:#?}");
+}
