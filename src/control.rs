@@ -7,7 +7,7 @@
 use kmdf::dispatch::{Arrival, Dispatched, Router};
 use kmdf::queue::{Control, Dispatch, Handler, ManualQueue, Queue};
 use kmdf::request::{ControlCode, Delivered, Done, Incoming, OnCompletion, Request};
-use kmdf::{Device, FileId, Passive, Result, Status};
+use kmdf::{Device, FileId, OnWork, Passive, Result, Status, WorkItem};
 use readahead_protocol::control::{
     IOCTL_SERIAL_PURGE, SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR, SERIAL_PURGE_TXABORT,
 };
@@ -19,22 +19,27 @@ use crate::status;
 
 pub struct Controls<'d> {
     queue: Queue<'d, Control>,
-    /// Purges and flushes that the device has agreed to, until the pool has been emptied as well.
-    agreed_purges: ManualQueue<'d, Control>,
+    /// Requests that the device has agreed to, until the worker comes to them.
+    agreed: ManualQueue<'d, Control>,
+    worker: WorkItem<'d>,
+    /// Purges and flushes, until the pool has been emptied.
+    emptying: ManualQueue<'d, Control>,
 }
 
 impl<'d> Controls<'d> {
     pub fn new(device: Device<'d, Filter<'d>>, passive: Passive<'_>) -> Result<Self> {
         Ok(Self {
             queue: Queue::new::<Filter<'d>, _>(device, Dispatch::Parallel, passive)?,
-            agreed_purges: ManualQueue::new(device)?,
+            agreed: ManualQueue::new(device)?,
+            worker: WorkItem::new::<Self, _>(device)?,
+            emptying: ManualQueue::new(device)?,
         })
     }
 
     /// The pool and the buffer have been emptied.
     pub fn finish_purges(&self) {
-        let purges = core::iter::from_fn(|| self.agreed_purges.pop());
-        for purge in purges.take(self.agreed_purges.len()) {
+        let purges = core::iter::from_fn(|| self.emptying.pop());
+        for purge in purges.take(self.emptying.len()) {
             purge.complete(Status::SUCCESS);
         }
     }
@@ -46,6 +51,9 @@ impl<'d> Router<'d, Self, Control> for Filter<'d> {
             (IOCTL_STATISTICS, _) => true,
             (_, Some(serial)) if serial.wants(&request) => {
                 return serial.route_control(filter, request);
+            }
+            (_, Some(serial)) if serial.is_aborting() => {
+                return request.complete(Status::CANCELLED);
             }
             (IOCTL_SERIAL_PURGE, _) => request.input_word().unwrap_or(0) & filter.purge_bits() != 0,
             (IOCTL_HID_FLUSH_QUEUE, _) => {
@@ -81,38 +89,61 @@ impl<'d> Handler<'d, Self, Control> for Filter<'d> {
 impl<'d> OnCompletion<'d, Filter<'d>, Delivered<Control>> for Controls<'d> {
     fn completed(filter: &Filter<'d>, request: Request<'d, Delivered<Control>, Done>) {
         let agreed = request.status().is_success();
-        let (code, word) = (request.code().0, first_word(&request));
-        let empties = match code {
-            IOCTL_SERIAL_PURGE => {
-                filter.after_purge(word, agreed);
-                let bits = if agreed {
-                    word & filter.purge_bits()
-                } else {
-                    0
-                };
-                if bits & SERIAL_PURGE_RXABORT != 0 {
-                    abort_reads(filter);
-                }
-                bits & SERIAL_PURGE_RXCLEAR != 0
-            }
-            IOCTL_SET_NUM_DEVICE_INPUT_BUFFERS => {
-                if agreed && let Some(file) = request.file() {
-                    hid::input_buffers_set(filter, &file, word);
-                }
-                false
-            }
-            _ => agreed,
-        };
-        if !empties {
+        if request.code().0 == IOCTL_SERIAL_PURGE {
+            filter.after_purge(first_word(&request), agreed);
+        }
+        if !agreed {
             return request.complete_as_it_ended();
         }
-        // Another purge's discard may complete this one as soon as it is queued. The closed gate
-        // keeps its client's next data in the device until this discard is over too.
-        filter.stream.suspend(filter);
-        filter.controls.agreed_purges.push(request.into_incoming());
-        filter.stream.discard(filter);
-        filter.stream.resume(filter);
+        // This may be inside the send, and a recall from here would make the stack deeper still.
+        filter.controls.agreed.push(request.into_incoming());
+        filter.controls.worker.enqueue();
     }
+}
+
+impl<'d> OnWork<Filter<'d>> for Controls<'d> {
+    fn work(filter: &Filter<'d>, _: Passive<'_>) {
+        while let Some(request) = filter.controls.agreed.pop() {
+            if apply(filter, &request) == Effect::EmptiesTheStream {
+                // Another purge's discard may complete this one as soon as it is queued. The closed
+                // gate keeps its client's next data in the device until this discard is over too.
+                filter.stream.suspend(filter);
+                filter.controls.emptying.push(request);
+                filter.stream.discard(filter);
+                filter.stream.resume(filter);
+            } else {
+                request.complete(Status::SUCCESS);
+            }
+        }
+    }
+}
+
+#[derive(PartialEq)]
+enum Effect {
+    Done,
+    EmptiesTheStream,
+}
+
+fn apply<'d>(filter: &Filter<'d>, request: &Incoming<'d, Control>) -> Effect {
+    match request.code().0 {
+        IOCTL_HID_FLUSH_QUEUE => return Effect::EmptiesTheStream,
+        IOCTL_SERIAL_PURGE => {
+            let mask = first_word(request) & filter.purge_bits();
+            if mask & SERIAL_PURGE_RXABORT != 0 {
+                abort_reads(filter);
+            }
+            if mask & SERIAL_PURGE_RXCLEAR != 0 {
+                return Effect::EmptiesTheStream;
+            }
+        }
+        IOCTL_SET_NUM_DEVICE_INPUT_BUFFERS => {
+            if let Some(file) = request.file() {
+                hid::input_buffers_set(filter, &file, first_word(request));
+            }
+        }
+        _ => {}
+    }
+    Effect::Done
 }
 
 impl Filter<'_> {

@@ -22,6 +22,7 @@ pub struct Delivery<'d> {
 }
 
 /// Asks by file, so that a late read of the last owner cannot get the next owner's data.
+#[inline(always)]
 fn serve_one<'d>(
     filter: &Filter<'d>,
     owner: Option<&File<'d>>,
@@ -43,6 +44,10 @@ impl<'d> Delivery<'d> {
             serial,
             has_retried: false,
         })
+    }
+
+    pub fn serial(&mut self) -> Option<(&mut serial::Client<'d>, &mut Buffer<Status>)> {
+        Some((self.serial.as_deref_mut()?, &mut self.buffer))
     }
 
     /// A result with no bytes.
@@ -135,7 +140,7 @@ impl<'d> Consumer<'d> for Delivery<'d> {
         self.buffer.room()
     }
 
-    /// A COM port's client has timers and events to be served, with or without data.
+    /// A COM port's client may be waiting for the pool to stop, as well as for data.
     fn has_backlog(&self) -> bool {
         !self.buffer.is_empty() || self.serial.is_some()
     }
@@ -143,7 +148,8 @@ impl<'d> Consumer<'d> for Delivery<'d> {
     fn serve(&mut self, filter: &Filter<'d>, owner: Option<&File<'d>>) -> Served {
         let buffer = &mut self.buffer;
         if let Some(serial) = &mut self.serial {
-            return serial.serve(filter, buffer);
+            serial.wake_if_waiting(filter);
+            return Served::Nobody;
         }
         serve_one(filter, owner, |read| {
             let Some(mut reply) = read.reply() else {
@@ -168,5 +174,6 @@ impl<'d> Consumer<'d> for Delivery<'d> {
         self.buffer.clear();
         filter.gauges.note_buffered(0);
         filter.controls.finish_purges();
+        serial::wake(filter);
     }
 }

@@ -82,7 +82,7 @@ impl Driver for Readahead {
 
         intercept::<Read, Filter<'d>, _>(device, passive)?;
         intercept::<Control, Filter<'d>, _>(device, passive)?;
-        if writes.is_some() {
+        if writes.is_some() || serial.is_some() {
             intercept::<Write, Filter<'d>, _>(device, passive)?;
         }
         Ok(Filter {

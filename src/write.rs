@@ -1,6 +1,6 @@
 //! `WriteRetries`: reusing a request that came from above.
 //!
-//! Writes come here only when that setting is not zero. They go down one at a time, so that none
+//! When that setting is not zero, writes go down one at a time, so that none
 //! overtakes a retry, and from a work item, because a write routine may be pageable.
 
 use core::mem;
@@ -154,6 +154,9 @@ impl Filter<'_> {
 
 impl<'d> Router<'d, Self, Write> for Filter<'d> {
     fn route(filter: &Self, write: Arrival<'d, Write>) -> Dispatched {
+        if write.detail() != 0 && filter.serial.as_ref().is_some_and(|it| it.is_aborting()) {
+            return write.complete(Status::CANCELLED);
+        }
         // On a device that takes its caller's own addresses, a write must stay on its thread.
         let Some(writes) = (filter.writes.as_ref()).filter(|_| !filter.gauges.is_switched_off())
         else {

@@ -1,104 +1,26 @@
-//! What the contract asks of the kernel. It runs in the stream's consumer, at IRQL <=
-//! `DISPATCH_LEVEL` and with no lock held.
+//! What the contract asks of the kernel.
 
-use alloc::boxed::Box;
+use core::sync::atomic::Ordering::SeqCst;
 
 use kmdf::queue::{Control, Read};
-use kmdf::request::{Incoming, Reply, ReplySlot};
-use kmdf::{Device, Result, Status, precise_uptime_micros, try_box};
-use request_pool::Served;
-use serial_contract::{
-    Answer, Call, Code, Contract, Host, Message, Micros, Newcomer, Pool, Queued, Slot,
-};
+use kmdf::request::{Incoming, Reply};
+use kmdf::{Status, precise_uptime_micros};
+use serial_contract::{Answer, Call, Code, Host, Message, Micros, Newcomer, Pool, Queued, Slot};
 
-use super::{Inbox, Notice, Serial};
+use super::Serial;
+use super::client::Held;
 use crate::buffer::Buffer;
 use crate::device::Filter;
 
-/// The contract, and the client requests that it is at work on.
-pub struct Client<'d> {
-    contract: Contract,
-    held: Held<'d>,
-    /// A stop waits until the contract is next idle, by when the stream has made its cancels.
-    is_stop_waiting: bool,
-}
-
-/// These cannot be cancelled, so a request that has to wait is parked in a queue instead.
-struct Held<'d> {
-    newcomer: Option<Incoming<'d, Read>>,
-    read: Option<Reply<'d>>,
-    parked_read: ReplySlot<'d>,
-    /// A resize whose turn has come. Only the recall of the pool can delay it.
-    resize: Option<Incoming<'d, Control>>,
-}
-
-impl<'d> Client<'d> {
-    pub fn new(device: Device<'d, Filter<'d>>) -> Result<Box<Self>> {
-        try_box(Self {
-            contract: Contract::default(),
-            held: Held {
-                newcomer: None,
-                read: None,
-                parked_read: ReplySlot::new::<Serial<'d>, _>(device)?,
-                resize: None,
-            },
-            is_stop_waiting: false,
-        })
-    }
-
-    /// A result of the pool.
-    pub fn take(
-        &mut self,
-        filter: &Filter<'d>,
-        buffer: &mut Buffer<Status>,
-        status: Status,
-        data: &[u8],
-    ) {
-        buffer.push(data);
-        filter.gauges.note_buffered(buffer.len());
-        if let Some(mut kernel) = Kernel::new(filter, buffer, &mut self.held) {
-            let status = serial_contract::Status(status.0);
-            self.contract.received(&mut kernel, status, data);
-        }
-    }
-
-    /// Has the contract do one thing, or else tells it one thing.
-    pub fn serve(&mut self, filter: &Filter<'d>, buffer: &mut Buffer<Status>) -> Served {
-        let contract = &mut self.contract;
-        let Some(kernel) = &mut Kernel::new(filter, buffer, &mut self.held) else {
-            return Served::Nobody;
-        };
-        if contract.step(kernel) {
-            return Served::Somebody;
-        }
-        match kernel.serial.inbox.with(Inbox::next) {
-            Some(Notice::Opened) => contract.open(),
-            Some(Notice::Closed) => contract.close(kernel),
-            Some(Notice::Cancelled) => contract.cancelled(kernel),
-            Some(Notice::TimerFired) => contract.timer_fired(kernel),
-            Some(Notice::Answered(slot, answer)) => contract.answered(kernel, slot, answer),
-            Some(Notice::Stopping) => self.is_stop_waiting = true,
-            None => {
-                kernel.park();
-                if core::mem::take(&mut self.is_stop_waiting) {
-                    kernel.serial.stopped.set();
-                }
-                return Served::Nobody;
-            }
-        }
-        Served::Somebody
-    }
-}
-
-struct Kernel<'a, 'd> {
+pub struct Kernel<'a, 'd> {
     filter: &'a Filter<'d>,
-    serial: &'a Serial<'d>,
+    pub serial: &'a Serial<'d>,
     buffer: &'a mut Buffer<Status>,
-    held: &'a mut Held<'d>,
+    pub held: &'a mut Held<'d>,
 }
 
 impl<'a, 'd> Kernel<'a, 'd> {
-    fn new(
+    pub fn new(
         filter: &'a Filter<'d>,
         buffer: &'a mut Buffer<Status>,
         held: &'a mut Held<'d>,
@@ -112,8 +34,9 @@ impl<'a, 'd> Kernel<'a, 'd> {
         })
     }
 
-    fn park(&mut self) {
-        if let Some(read) = self.held.read.take() {
+    /// Puts the client's requests where it can cancel them.
+    pub fn park(&mut self, read_too: bool) {
+        if let Some(read) = self.held.read.take_if(|_| read_too) {
             self.held.parked_read.park(read);
         }
         if let Some(newcomer) = self.held.newcomer.take() {
@@ -127,9 +50,10 @@ impl<'a, 'd> Kernel<'a, 'd> {
 
     fn hold_as_read(&mut self, request: Incoming<'d, Read>) -> Queued {
         match request.into_control() {
-            Ok(resize) => {
-                call_of(self.held.resize.insert(resize)).map_or(Queued::Read(0), Queued::Resize)
-            }
+            Ok(resize) => match parse(self.held.resize.insert(resize)) {
+                Some(Newcomer::Call(call)) => Queued::Resize(call),
+                _ => Queued::Read(0),
+            },
             Err(read) => {
                 self.held.read = read.reply();
                 Queued::Read(self.held.read.as_ref().map_or(0, Reply::room))
@@ -147,14 +71,18 @@ impl<'a, 'd> Kernel<'a, 'd> {
     }
 }
 
-fn call_of(request: &Incoming<'_, Control>) -> Result<Call, serial_contract::Status> {
-    let code = Code::intercepted(request.code().0);
-    let code = code.ok_or(serial_contract::Status::INVALID_PARAMETER)?;
+/// `None` for a code that is not the contract's, which the router never queues.
+fn parse(request: &Incoming<'_, Control>) -> Option<Newcomer> {
+    let code = Code::intercepted(request.code().0)?;
     let mut bytes = [0; Message::LONGEST];
-    let input = bytes.get_mut(..code.input_length()).unwrap_or_default();
-    let is_whole = request.read_input(0, input).is_ok();
-    let input = if is_whole { &*input } else { &[] };
-    Call::new(code, input, request.output_length())
+    let input = bytes.get_mut(..code.input_length())?;
+    let is_whole = input.is_empty() || request.read_input(0, input).is_ok();
+    let call = Call::new(
+        code,
+        if is_whole { input } else { &[] },
+        request.output_length(),
+    );
+    Some(call.map_or(Newcomer::TooShort(code), Newcomer::Call))
 }
 
 /// Completes the request, and says whether there was one.
@@ -186,26 +114,33 @@ impl Host for Kernel<'_, '_> {
     }
 
     fn send(&mut self, slot: Slot, call: Call) {
-        self.serial.port.send(slot, call);
+        if let Some(carrier) = self.held.carriers.get_mut(slot as usize) {
+            carrier.send(self.filter, self.held.file.as_ref(), call);
+        }
     }
 
     fn cancel(&mut self, slot: Slot) {
-        self.serial.port.cancel(slot);
+        if let Some(carrier) = self.held.carriers.get_mut(slot as usize) {
+            carrier.cancel();
+        }
     }
 
     fn open_pool(&mut self) {
-        let file = self.serial.port.file();
-        self.filter.stream.open(self.filter, file.as_ref());
+        self.filter
+            .stream
+            .open(self.filter, self.held.file.as_ref());
         self.filter.gauges.note_bypass(None);
         self.serial.settled.set();
     }
 
     fn close_pool(&mut self) {
-        let file = self.serial.port.file();
-        self.filter.stream.close(self.filter, file.as_ref());
+        self.filter
+            .stream
+            .close(self.filter, self.held.file.as_ref());
     }
 
     fn session_ended(&mut self, refused: bool) {
+        self.held.file = None;
         self.serial.end_session(self.filter, refused);
     }
 
@@ -224,8 +159,21 @@ impl Host for Kernel<'_, '_> {
             requests: outstanding.requests,
             in_flight: outstanding.in_flight,
             bytes: outstanding.bytes,
-            is_blocked: outstanding.room_needed > self.buffer.room(),
         }
+    }
+
+    fn is_pool_blocked(&self) -> bool {
+        let room = self.buffer.room();
+        room < self.filter.settings.read_size as usize
+            && room < self.filter.stream.outstanding().room_needed
+    }
+
+    fn hurry_pool(&mut self) {
+        self.filter.stream.demand(self.filter);
+    }
+
+    fn set_aborting(&mut self, on: bool) {
+        self.serial.is_aborting.store(on, SeqCst);
     }
 
     fn buffered(&self) -> usize {
@@ -285,10 +233,7 @@ impl Host for Kernel<'_, '_> {
     fn next_newcomer(&mut self) -> Option<Newcomer> {
         let (newcomer, request) = match self.serial.arrivals.pop()?.into_control() {
             Err(read) => (Newcomer::Read, Some(read)),
-            Ok(control) => {
-                let call = call_of(&control).map_or_else(Newcomer::Malformed, Newcomer::Call);
-                (call, control.into_read())
-            }
+            Ok(control) => (parse(&control)?, control.into_read()),
         };
         self.held.newcomer = request;
         Some(newcomer)

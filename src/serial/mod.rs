@@ -1,68 +1,39 @@
 //! The `serial` profile: the glue between the kernel and the `serial-contract` crate.
-//! IRQL <= `DISPATCH_LEVEL`.
 //!
-//! The contract lives in the stream's consumer, which has one thread at a time and no lock. Other
-//! threads put a request in a queue, or a notice in the inbox, and then [`wake`] it.
+//! | File | Holds |
+//! |---|---|
+//! | this one | open, close and stop, and which requests go to the contract |
+//! | `worker.rs` | the work item that runs the contract |
+//! | `client.rs` | the contract, and the requests that it has |
+//! | `host.rs` | what it asks of the kernel |
+//! | `port.rs` | the filter's own control requests |
 
+mod client;
 mod host;
 mod port;
+mod worker;
 
 use alloc::boxed::Box;
-use core::mem::take;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use kmdf::dispatch::{Arrival, Dispatched};
 use kmdf::queue::{Control, ManualQueue, OnCancelled, Read};
 use kmdf::request::Incoming;
-use kmdf::{Device, Event, File, OnDeferred, Passive, Result, SpinLock, Status, Timer, try_box};
+use kmdf::{
+    Device, Event, File, OnDeferred, Passive, Result, SpinLock, Status, Timer, WorkItem, try_box,
+};
 use readahead_protocol::control::{SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR};
 use readahead_protocol::status::Bypass;
-use serial_contract::{Answer, Code, Slot};
+use serial_contract::Code;
 
-pub use self::host::Client;
-use self::port::Port;
+pub use self::client::Client;
+pub use self::worker::wake;
+use self::worker::{Inbox, notify};
 use crate::device::{Filter, PATIENCE};
 
 /// In [`Serial::owner`].
 const NOBODY: usize = 0;
-
-/// Something that the contract has to be told.
-enum Notice {
-    Opened,
-    Closed,
-    Cancelled,
-    TimerFired,
-    Stopping,
-    Answered(Slot, Answer),
-}
-
-#[derive(Default)]
-struct Inbox {
-    opened: bool,
-    closed: bool,
-    cancelled: bool,
-    timer_fired: bool,
-    stopping: bool,
-    /// By [`Slot`].
-    answers: [Option<Answer>; Slot::ALL.len()],
-}
-
-impl Inbox {
-    fn next(&mut self) -> Option<Notice> {
-        let flags = [
-            (&mut self.opened, Notice::Opened),
-            (&mut self.closed, Notice::Closed),
-            (&mut self.cancelled, Notice::Cancelled),
-            (&mut self.timer_fired, Notice::TimerFired),
-            (&mut self.stopping, Notice::Stopping),
-        ];
-        let mut answers = Slot::ALL.into_iter().zip(&mut self.answers);
-        (flags.into_iter())
-            .find_map(|(flag, notice)| take(flag).then_some(notice))
-            .or_else(|| answers.find_map(|(slot, it)| Some(Notice::Answered(slot, it.take()?))))
-    }
-}
 
 pub struct Serial<'d> {
     /// Reads and control requests in one order, until the contract comes to them.
@@ -71,27 +42,18 @@ pub struct Serial<'d> {
     newcomer: ManualQueue<'d, Read>,
     /// The client's `WAIT_ON_MASK`.
     wait: ManualQueue<'d, Read>,
-    port: Port<'d>,
+    worker: WorkItem<'d>,
+    /// It found the stream's sender taken.
+    is_worker_waiting: AtomicBool,
     timer: Timer<'d>,
-    inbox: SpinLock<'d, Inbox>,
+    inbox: SpinLock<'d, Inbox<'d>>,
     /// The file whose open began the session. It is written under the inbox's lock.
     owner: AtomicUsize,
+    is_aborting: AtomicBool,
     /// The contract has dealt with the open, or with the close.
     settled: Event,
     /// The contract has dealt with a stop.
     stopped: Event,
-}
-
-/// Has the contract look at its queues and its inbox.
-pub fn wake(filter: &Filter<'_>) {
-    filter.stream.demand(filter);
-}
-
-fn notify(filter: &Filter<'_>, note: impl FnOnce(&mut Inbox) + Send) {
-    if let Some(serial) = &filter.serial {
-        serial.inbox.with(note);
-        wake(filter);
-    }
 }
 
 impl<'d> Serial<'d> {
@@ -102,10 +64,12 @@ impl<'d> Serial<'d> {
             arrivals,
             newcomer: ManualQueue::with_cancel_handler::<Self, _>(device)?,
             wait: ManualQueue::with_cancel_handler::<Self, _>(device)?,
-            port: Port::new(device)?,
+            worker: WorkItem::new::<Self, _>(device)?,
+            is_worker_waiting: AtomicBool::new(false),
             timer: Timer::new::<Self, _>(device)?,
             inbox: SpinLock::new(device, Inbox::default())?,
             owner: AtomicUsize::new(NOBODY),
+            is_aborting: AtomicBool::new(false),
             settled: Event::new()?,
             stopped: Event::new()?,
         })
@@ -115,19 +79,29 @@ impl<'d> Serial<'d> {
         self.owner.load(SeqCst) != NOBODY
     }
 
+    /// Whether a request that the contract does not see is to be cancelled, as the port would cancel
+    /// it if the contract had not cleared a line error.
+    pub fn is_aborting(&self) -> bool {
+        self.is_aborting.load(SeqCst)
+    }
+
     /// The port has accepted a create. By the time that its client can ask for a reply, the pool is
     /// reading. `PASSIVE_LEVEL`.
     pub fn open(&self, filter: &Filter<'d>, file: &File<'d>, passive: Passive<'_>) {
-        let is_first = !filter.gauges.is_switched_off()
-            && self.inbox.with(|_| {
-                let claimed = self
-                    .owner
-                    .compare_exchange(NOBODY, file.id(), SeqCst, SeqCst);
-                claimed.inspect(|_| self.settled.clear()).is_ok()
-            });
+        if filter.gauges.is_switched_off() {
+            return;
+        }
+        let is_first = self.inbox.with(|inbox| {
+            let is_first = !self.is_open();
+            if is_first {
+                self.owner.store(file.id(), SeqCst);
+                inbox.opened = Some(file.clone());
+                self.settled.clear();
+            }
+            is_first
+        });
         if is_first {
-            self.port.set_file(Some(file.clone()));
-            notify(filter, |inbox| inbox.opened = true);
+            wake(filter);
             self.settled.wait_at_most(PATIENCE, passive);
         }
     }
@@ -161,13 +135,11 @@ impl<'d> Serial<'d> {
         if refused {
             filter.gauges.note_bypass(Some(Bypass::TimeoutsRefused));
         }
-        self.port.set_file(None);
         self.inbox.with(|inbox| {
             inbox.closed = false;
             self.owner.store(NOBODY, SeqCst);
             self.settled.set();
         });
-        self.port.release_leftovers();
     }
 
     /// A port has one queue of reads and one set of time-outs, whoever asks. So while the port is
@@ -196,11 +168,7 @@ impl<'d> Serial<'d> {
 
     fn admit(&self, filter: &Filter<'d>, request: Arrival<'d, Read>) -> Dispatched {
         let dispatched = request.to_queue(&self.arrivals);
-        // A session that has ended meanwhile has swept the queues without this request.
-        match self.is_open() {
-            true => wake(filter),
-            false => self.port.release_leftovers(),
-        }
+        wake(filter);
         dispatched
     }
 }

@@ -88,7 +88,9 @@ macro_rules! control_structure {
             /// Gives `write` the structure as it travels, a word at a time.
             pub fn write_to(&self, write: &mut dyn FnMut([u8; 8])) {
                 write(Self::HEADER.to_bytes());
-                $(write(self.$field.to_le_bytes());)*
+                for value in [$(&self.$field),*] {
+                    write(value.to_le_bytes());
+                }
             }
 
             /// The structure as it travels.

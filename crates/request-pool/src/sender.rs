@@ -101,6 +101,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
 
     /// Tells the state machine something, and does the work that follows unless another thread is
     /// already at it.
+    #[inline(never)]
     pub(crate) fn update(
         &self,
         state: &C::State,
@@ -115,6 +116,27 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         }
     }
 
+    /// Lends the consumer to `visit`, and then does any work that has come up. `None` if another
+    /// thread is using it: [`Stream::demand`] then has that thread call [`Consumer::serve`].
+    pub fn try_with_consumer<R>(
+        &self,
+        state: &C::State,
+        visit: impl FnOnce(&mut C) -> R,
+    ) -> Option<R> {
+        let mut sender = self.shared.with(|shared| {
+            let sender = shared.free.take()?;
+            self.awaiting_data.store(false, Relaxed);
+            Some(sender)
+        })?;
+        let result = visit(&mut sender.consumer);
+        let next = (self.shared).with(|shared| self.next_step(shared, sender, BURST));
+        if let Some(sender) = next {
+            self.perform_steps(state, sender);
+        }
+        Some(result)
+    }
+
+    #[cold]
     fn take_sender(&self, shared: &mut Shared<'d, C>) -> Option<Box<Sender<'d, C>>> {
         match shared.free.take() {
             Some(sender) => self.next_step(shared, sender, BURST),
@@ -149,6 +171,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     }
 
     /// Each pass takes the lock once, both to report on a step and to get the next.
+    #[cold]
     pub(crate) fn perform_steps(&self, state: &C::State, mut sender: Box<Sender<'d, C>>) {
         for steps_left in (0..BURST).rev() {
             let (wants_serving, refused) = self.perform(state, &mut sender);

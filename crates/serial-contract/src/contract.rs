@@ -13,6 +13,8 @@ use crate::{Answer, Call, Host, Message, Micros, Slot, Status};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Asker {
     Session,
+    /// A sync, to learn whether the port is in error.
+    Probe,
     Sync,
     Control,
     Events,
@@ -49,7 +51,7 @@ pub struct Contract {
 
 impl Contract {
     /// Does one thing, and says whether there was one to do.
-    pub fn step(&mut self, host: &mut impl Host) -> bool {
+    pub fn step(&mut self, host: &mut dyn Host) -> bool {
         if self.session != Session::Open {
             return self.step_session(host);
         }
@@ -66,9 +68,12 @@ impl Contract {
     }
 
     /// The filter's own request in `slot` has ended.
-    pub fn answered(&mut self, host: &mut impl Host, slot: Slot, answer: Answer) {
+    pub fn answered(&mut self, host: &mut dyn Host, slot: Slot, answer: Answer) {
         match slot {
-            Slot::Wait => self.wait_answered(host, answer),
+            Slot::Wait => {
+                self.wait_answered(host, answer);
+                host.hurry_pool();
+            }
             Slot::Resize => match self.resize.take() {
                 Some(Resizer::Trial) => self.trial_answered(host, answer),
                 Some(Resizer::Turn) => self.resize_answered(host, answer),
@@ -76,7 +81,8 @@ impl Contract {
             },
             Slot::Prompt => match self.prompt.take() {
                 Some(Asker::Session) => self.session_answered(host, answer),
-                Some(Asker::Sync) => self.sync_answered(host, answer),
+                Some(Asker::Probe) => self.probe_answered(answer),
+                Some(Asker::Sync) => self.comm_status_answered(host, answer),
                 Some(Asker::Control) => self.control_answered(host, answer),
                 Some(Asker::Events) => self.events.hint_mask_answered(answer),
                 None => {}
@@ -84,8 +90,23 @@ impl Contract {
         }
     }
 
+    /// Whether a move of the pool's may give [`Contract::step`] something to do. For a client that
+    /// is busy elsewhere it does not.
+    pub fn follows_the_pool(&self) -> bool {
+        self.session != Session::Open
+            || self.admission.is_some()
+            || self.reads.follow_the_pool()
+            || self.events.follow_the_pool()
+    }
+
+    /// Whether the client may cancel the read that the host holds. If not, it ends within a few
+    /// milliseconds, with bytes that a cancel would lose.
+    pub fn is_read_cancellable(&self) -> bool {
+        !self.reads.is_ending()
+    }
+
     /// The client may have cancelled a request that the host was holding.
-    pub fn cancelled(&mut self, host: &mut impl Host) {
+    pub fn cancelled(&mut self, host: &mut dyn Host) {
         self.notice_cancelled_read(host);
         self.notice_cancelled_newcomer(host);
         self.events.is_client_waiting &= host.has_wait();
@@ -95,7 +116,7 @@ impl Contract {
     ///
     /// Time-outs are judged here alone. So a byte that comes between a deadline and the clock tick
     /// after it still counts, as it does for a port.
-    pub fn timer_fired(&mut self, host: &mut impl Host) {
+    pub fn timer_fired(&mut self, host: &mut dyn Host) {
         let now = host.now();
         self.timer = None;
         self.sync.expire(now);
@@ -103,7 +124,7 @@ impl Contract {
     }
 
     /// Sends `call` unless the slot is taken, and says whether it did.
-    pub(crate) fn ask(&mut self, host: &mut impl Host, asker: Asker, call: Call) -> bool {
+    pub(crate) fn ask(&mut self, host: &mut dyn Host, asker: Asker, call: Call) -> bool {
         let is_free = self.prompt.is_none();
         if is_free {
             self.prompt = Some(asker);
@@ -116,7 +137,7 @@ impl Contract {
     ///
     /// A port that is stopping is read only for a client that would be reading it. Microsoft's
     /// sample never ends the read that it has when it is unplugged, and then cannot be closed.
-    pub(crate) fn update_gate(&mut self, host: &mut impl Host) {
+    pub(crate) fn update_gate(&mut self, host: &mut dyn Host) {
         let is_needed = self.reads.is_reading() || self.sync.expects_bytes();
         let is_in_error = self.aborts_on_error && self.sync.failure == Some(Status::CANCELLED);
         let is_held = self.reads.is_resizing() || self.is_purging();
@@ -134,7 +155,7 @@ impl Contract {
     }
 
     /// A timer that is due too soon is left to fire, which costs less than moving it for each byte.
-    fn update_timer(&mut self, host: &mut impl Host) {
+    fn update_timer(&mut self, host: &mut dyn Host) {
         let deadlines = [self.reads.deadline(), self.sync.deadline()];
         if let Some(deadline) = deadlines.into_iter().flatten().min()
             && self.timer.is_none_or(|due| deadline < due)

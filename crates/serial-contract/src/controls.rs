@@ -7,7 +7,7 @@ use crate::{Answer, Call, Code, Contract, Host, ReadTimeouts, Slot, Status};
 
 impl Contract {
     /// Begins on the newcomer, and says whether it could.
-    pub(crate) fn perform(&mut self, host: &mut impl Host, call: Call) -> bool {
+    pub(crate) fn perform(&mut self, host: &mut dyn Host, call: Call) -> bool {
         match call.code {
             Code::GetCommStatus => self.report_comm_status(host),
             Code::WaitOnMask => {
@@ -36,7 +36,7 @@ impl Contract {
         true
     }
 
-    pub(crate) fn forward(&mut self, host: &mut impl Host, call: Call) -> bool {
+    pub(crate) fn forward(&mut self, host: &mut dyn Host, call: Call) -> bool {
         let input = match call.code {
             Code::SetTimeouts => ReadTimeouts::FIRST_BYTE.over(call.input),
             Code::SetWaitMask => self.events.mask_for_port(call.input.word(0)),
@@ -49,7 +49,7 @@ impl Contract {
         sent
     }
 
-    pub(crate) fn control_answered(&mut self, host: &mut impl Host, mut answer: Answer) {
+    pub(crate) fn control_answered(&mut self, host: &mut dyn Host, mut answer: Answer) {
         let Some(Admission::Sent(call)) = self.admission else {
             return;
         };
@@ -64,7 +64,10 @@ impl Contract {
             Code::SetWaitMask => self.set_mask(host, call.input.word(0)),
             Code::GetWaitMask => answer.output = self.events.mask_for_client(answer.output),
             Code::SetChars => self.events.set_chars(&call.input),
-            Code::SetHandflow => self.aborts_on_error = call.input.word(0) & ERROR_ABORT != 0,
+            Code::SetHandflow => {
+                self.aborts_on_error = call.input.word(0) & ERROR_ABORT != 0;
+                host.set_aborting(self.is_aborting_for_port());
+            }
             Code::Purge => {
                 self.purge(host, call.input.word(0));
                 self.admission = Some(Admission::Aborting);
@@ -75,7 +78,7 @@ impl Contract {
         self.finish_newcomer(host, answer);
     }
 
-    pub(crate) fn trial_answered(&mut self, host: &mut impl Host, answer: Answer) {
+    pub(crate) fn trial_answered(&mut self, host: &mut dyn Host, answer: Answer) {
         match self.admission {
             Some(Admission::Withdrawing) if answer.status == Status::CANCELLED => {
                 self.admission = None;
@@ -86,13 +89,13 @@ impl Contract {
         }
     }
 
-    fn purge(&mut self, host: &mut impl Host, mask: u32) {
+    fn purge(&mut self, host: &mut dyn Host, mask: u32) {
         if mask & PURGE_RXABORT != 0 {
             self.reads.abort(host);
         }
         if mask & PURGE_RXCLEAR != 0 {
             // What is in the client's read is no longer the port's to clear.
-            self.reads.fill(host, self.reads.claimed(host));
+            self.reads.fill(host, self.reads.claimed());
             host.clear();
             self.reads.pool_was_cleared();
             self.sync.forget_unreceived();
@@ -100,16 +103,19 @@ impl Contract {
         }
     }
 
-    fn report_comm_status(&mut self, host: &mut impl Host) {
+    fn report_comm_status(&mut self, host: &mut dyn Host) {
         let mut answer = self.sync.comm_status.unwrap_or(Status::CANCELLED.into());
-        let unclaimed = (host.buffered() - self.reads.claimed(host)) as u64;
+        let unclaimed = (host.buffered() - self.reads.claimed()) as u64;
         let count = unclaimed + (self.sync.arrived - self.sync.received);
         let output = &mut answer.output;
         output.set_word(IN_QUEUE_WORD, count.try_into().unwrap_or(u32::MAX));
         output.set_word(ERRORS_WORD, self.sync.errors);
         self.admission = None;
+        // The client's next request may come inside the completion.
+        host.set_aborting(false);
         if host.finish_newcomer(answer) && answer.status.is_success() {
             self.sync.errors = 0;
         }
+        host.set_aborting(self.is_aborting_for_port());
     }
 }

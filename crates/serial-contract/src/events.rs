@@ -6,7 +6,7 @@
 //! soon is dropped, and the byte raises the event itself when it is here.
 
 use crate::contract::Asker;
-use crate::sync::Ticket;
+use crate::sync::{Sync, Ticket};
 use crate::wire::{EV_RXCHAR, EV_RXFLAG, EVENT_CHAR_BYTE};
 use crate::{Answer, Call, Code, Contract, Host, Message, Slot, Status};
 
@@ -49,14 +49,16 @@ pub(crate) struct Events {
     earned: u32,
     /// Those of them that more than one byte has earned.
     earned_twice: u32,
-    /// Events that the port may signal again with no new byte: the first byte of a burst ends a
-    /// wait, and the rest end the next one at once.
-    may_repeat: u32,
+    /// Events that the port may have in store, though no byte here has earned them. The first byte
+    /// of a burst ends a wait, for one, and the rest end the next at once.
+    plausible: u32,
     /// The bytes before this position have earned their `EV_RXCHAR`.
     counted: u64,
     /// The bytes before this position are too old to earn `EV_RXFLAG`.
     scanned: u64,
     event_char: Option<u8>,
+    /// Bytes arrive unseen, so the port's receive events have to be believed.
+    is_blind: bool,
     pub(crate) is_client_waiting: bool,
     pub(crate) own_wait: OwnWait,
     /// That has ended since the client's wait began, or was last looked at.
@@ -92,7 +94,39 @@ impl Events {
         }
     }
 
+    /// After a sync. Bytes that have not fitted in the buffer may hold the event character.
+    pub(crate) fn note_unscanned(&mut self, sync: &Sync) {
+        if sync.arrived > sync.received || self.event_char.is_none() {
+            self.plausible |= self.mask & EV_RXFLAG;
+        }
+    }
+
+    /// The port is in error, and will neither be read nor say how many bytes it has.
+    pub(crate) fn lose_sight(&mut self) {
+        self.is_blind = true;
+    }
+
+    /// The port has its own record of what arrived meanwhile.
+    pub(crate) fn regain_sight(&mut self) {
+        if core::mem::take(&mut self.is_blind) {
+            self.scanned = self.counted;
+            self.plausible = self.mask & RECEIVE_EVENTS;
+        }
+    }
+
+    pub(crate) fn follow_the_pool(&self) -> bool {
+        self.is_client_waiting || self.hint != Hint::Unwanted
+    }
+
+    /// Whether a port might by now have ended the client's wait.
+    pub(crate) fn is_lagging(&self) -> bool {
+        self.is_client_waiting && (self.has_news() || self.own_wait != OwnWait::Pending)
+    }
+
     fn earn(&mut self, event: u32, times: u64) {
+        if self.is_blind {
+            return;
+        }
         for _ in 0..times.min(2) {
             self.earned_twice |= self.earned & event;
             self.earned |= event;
@@ -104,11 +138,11 @@ impl Events {
         self.signalled &= events;
         self.earned &= events;
         self.earned_twice &= events;
-        self.may_repeat &= events;
+        self.plausible &= events;
     }
 
     fn has_news(&self) -> bool {
-        self.has_heard || self.signalled | self.earned | self.may_repeat != 0
+        self.has_heard || self.signalled | self.earned | self.plausible != 0
     }
 
     /// The bytes after `position` have been purged, and the next to arrive will take their place.
@@ -157,7 +191,7 @@ fn reported(events: u32) -> Answer {
 
 impl Contract {
     /// The newcomer is a wait.
-    pub(crate) fn begin_wait(&mut self, host: &mut impl Host) {
+    pub(crate) fn begin_wait(&mut self, host: &mut dyn Host) {
         if self.events.mask == 0 || host.has_wait() {
             host.finish_newcomer(Status::INVALID_PARAMETER.into());
             return;
@@ -169,7 +203,7 @@ impl Contract {
     }
 
     /// The port has taken the client's new mask.
-    pub(crate) fn set_mask(&mut self, host: &mut impl Host, mask: u32) {
+    pub(crate) fn set_mask(&mut self, host: &mut dyn Host, mask: u32) {
         let events = &mut self.events;
         events.mask = mask;
         events.keep_only(mask);
@@ -178,7 +212,7 @@ impl Contract {
         host.finish_wait(reported(0));
     }
 
-    pub(crate) fn step_events(&mut self, host: &mut impl Host) -> bool {
+    pub(crate) fn step_events(&mut self, host: &mut dyn Host) -> bool {
         let events = &mut self.events;
         if events.hint == Hint::Wanted && self.prompt.is_none() {
             let input = Message::of_word(events.mask | EV_RXCHAR);
@@ -215,22 +249,19 @@ impl Contract {
     }
 
     /// The port has seen the filter's wait, and has answered a sync since.
-    fn report_events(&mut self, host: &mut impl Host) {
+    fn report_events(&mut self, host: &mut dyn Host) {
         let events = &mut self.events;
-        let is_blind = events.event_char.is_none() || self.sync.arrived > self.sync.received;
+        events.note_unscanned(&self.sync);
         let is_crying_wolf = events.false_alarms >= MOST_FALSE_ALARMS;
-        let unverifiable = match (is_crying_wolf, is_blind) {
-            (true, _) => RECEIVE_EVENTS,
-            (false, true) => EV_RXFLAG,
-            (false, false) => 0,
-        };
-        events.signalled &= !RECEIVE_EVENTS | events.earned | events.may_repeat | unverifiable;
+        if !is_crying_wolf && !events.is_blind {
+            events.signalled &= !RECEIVE_EVENTS | events.earned | events.plausible;
+        }
         let report = match events.signalled {
             0 => events.earned,
             signalled => signalled,
         };
         if events.own_wait == OwnWait::Pending {
-            events.may_repeat = 0;
+            events.plausible = 0;
         }
         // The port will signal for the bytes that have not fitted, and they must not do so again.
         events.scanned = events.counted;
@@ -238,14 +269,15 @@ impl Contract {
         if report != 0 || is_crying_wolf {
             events.is_client_waiting = false;
             if host.finish_wait(reported(report)) {
-                let may_repeat = report & events.earned_twice;
+                let plausible = report & events.earned_twice;
                 events.keep_only(!report);
-                events.may_repeat |= may_repeat;
+                events.plausible |= plausible;
+                events.note_unscanned(&self.sync);
             }
         }
     }
 
-    pub(crate) fn wait_answered(&mut self, host: &mut impl Host, answer: Answer) {
+    pub(crate) fn wait_answered(&mut self, host: &mut dyn Host, answer: Answer) {
         let events = &mut self.events;
         if core::mem::take(&mut events.own_wait) == OwnWait::Withdrawn {
             events.signalled |= answer.output.word(0) & events.mask;

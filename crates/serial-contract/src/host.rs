@@ -1,6 +1,6 @@
 //! All that the contract needs from the driver around it.
 
-use crate::{Answer, Call, Status};
+use crate::{Answer, Call, Code, Status};
 
 /// A time since some fixed moment, or a delay.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,8 +28,8 @@ pub enum Slot {
 }
 
 impl Slot {
-    /// All three. Calls that have yet to go down go in this order, so that the answer to a prompt
-    /// call shows that the port has seen the others.
+    /// All three. Answers that are waiting are told in this order, so that the answer to a prompt
+    /// call comes after any that the port gave before it.
     pub const ALL: [Self; 3] = [Self::Wait, Self::Resize, Self::Prompt];
 }
 
@@ -40,8 +40,8 @@ pub enum Newcomer {
     Read,
     /// A control request.
     Call(Call),
-    /// A control request that deserves this status.
-    Malformed(Status),
+    /// A control request with a buffer that is too short.
+    TooShort(Code),
 }
 
 /// A client request that waits its turn with the reads.
@@ -62,8 +62,6 @@ pub struct Pool {
     pub in_flight: usize,
     /// The bytes that the others have brought.
     pub bytes: usize,
-    /// Whether the oldest is waiting for room in the buffer.
-    pub is_blocked: bool,
 }
 
 /// The driver. No method may call the contract: what follows from one is reported later.
@@ -95,6 +93,13 @@ pub trait Host {
     fn stop_pool(&mut self);
     /// The pool at this moment.
     fn pool(&self) -> Pool;
+    /// Whether its oldest result is waiting for room in the buffer.
+    fn is_pool_blocked(&self) -> bool;
+    /// Ends the wait of its back-off.
+    fn hurry_pool(&mut self);
+    /// While this is on, the writes and control requests that do not come to the contract are to be
+    /// cancelled. A port does so after a line error, with abort-on-error.
+    fn set_aborting(&mut self, on: bool);
 
     /// How many bytes the buffer holds.
     fn buffered(&self) -> usize;

@@ -39,12 +39,13 @@ impl Contract {
         )
     }
 
-    pub(crate) fn step_newcomers(&mut self, host: &mut impl Host) -> bool {
+    pub(crate) fn step_newcomers(&mut self, host: &mut dyn Host) -> bool {
         match self.admission {
             None => !self.reads.is_lagging() && self.take_newcomer(host),
             Some(Admission::CatchingUp(newcomer, ticket)) => {
                 self.sync.has_caught_up(host, ticket)
                     && !self.reads.is_lagging()
+                    && !self.events.is_lagging()
                     && self.admit_after_sync(host, newcomer)
             }
             Some(Admission::Recalling(call)) => {
@@ -63,16 +64,20 @@ impl Contract {
         }
     }
 
-    fn take_newcomer(&mut self, host: &mut impl Host) -> bool {
+    fn take_newcomer(&mut self, host: &mut dyn Host) -> bool {
         let Some(newcomer) = host.next_newcomer() else {
             return false;
         };
+        host.hurry_pool();
         // A port that is asleep holds a new request, and one that is in error or gone fails it. The
         // sync's own request meets the same fate, and wakes an idle port as the client's would.
-        let is_port_in_doubt = !host.is_powered() || self.reads.failure.is_some();
-        let takes_effect =
-            matches!(newcomer, Newcomer::Call(call) if call.code != Code::WaitOnMask);
-        if is_port_in_doubt || takes_effect {
+        let is_port_in_doubt =
+            !host.is_powered() || self.aborts_on_error || self.reads.failure.is_some();
+        let needs_sync = match newcomer {
+            Newcomer::Call(call) => call.code != Code::WaitOnMask || self.events.is_client_waiting,
+            Newcomer::Read | Newcomer::TooShort(_) => false,
+        };
+        if is_port_in_doubt || needs_sync {
             self.admission = Some(Admission::CatchingUp(newcomer, self.sync.request()));
         } else {
             self.admit(host, newcomer);
@@ -80,15 +85,20 @@ impl Contract {
         true
     }
 
-    fn admit_after_sync(&mut self, host: &mut impl Host, newcomer: Newcomer) -> bool {
-        let refusal = match (newcomer, self.sync.failure) {
-            (Newcomer::Call(call), _) if call.code == Code::GetCommStatus => None,
-            (_, Some(Status::CANCELLED)) => Some(Status::CANCELLED),
-            // What was read before the port failed is still the client's.
-            (Newcomer::Read, _) => None,
-            // A port may not know the sync's code, so that failure alone means nothing.
-            (_, failure) => failure.filter(|_| self.reads.failure.is_some()),
-        };
+    fn admit_after_sync(&mut self, host: &mut dyn Host, newcomer: Newcomer) -> bool {
+        self.events.note_unscanned(&self.sync);
+        let aborted = self.is_aborting_for_port().then_some(Status::CANCELLED);
+        let refusal = self
+            .sync
+            .failure
+            .or(aborted)
+            .filter(|failure| match newcomer {
+                Newcomer::Call(Call { code, .. }) | Newcomer::TooShort(code) => {
+                    code != Code::GetCommStatus
+                }
+                // What was read before the port went away is still the client's.
+                Newcomer::Read => *failure == Status::CANCELLED || host.buffered() == 0,
+            });
         match refusal {
             Some(status) => self.finish_newcomer(host, status.into()),
             None => return self.admit(host, newcomer),
@@ -97,10 +107,10 @@ impl Contract {
     }
 
     /// Says whether it could go on.
-    fn admit(&mut self, host: &mut impl Host, newcomer: Newcomer) -> bool {
+    fn admit(&mut self, host: &mut dyn Host, newcomer: Newcomer) -> bool {
         match newcomer {
             Newcomer::Call(call) => return self.perform(host, call),
-            Newcomer::Malformed(status) => self.finish_newcomer(host, status.into()),
+            Newcomer::TooShort(_) => self.finish_newcomer(host, Status::BUFFER_TOO_SMALL.into()),
             Newcomer::Read => {
                 self.admission = None;
                 self.join_reads(host);
@@ -109,7 +119,7 @@ impl Contract {
         true
     }
 
-    pub(crate) fn notice_cancelled_newcomer(&mut self, host: &mut impl Host) {
+    pub(crate) fn notice_cancelled_newcomer(&mut self, host: &mut dyn Host) {
         // A call that is with the port is seen to its end, since the port may yet agree to it.
         match self.admission.filter(|_| !host.has_newcomer()) {
             None | Some(Admission::OnTrial(_) | Admission::Withdrawing) => {}
@@ -118,7 +128,7 @@ impl Contract {
         }
     }
 
-    pub(crate) fn finish_newcomer(&mut self, host: &mut impl Host, answer: Answer) {
+    pub(crate) fn finish_newcomer(&mut self, host: &mut dyn Host, answer: Answer) {
         self.admission = None;
         host.finish_newcomer(answer);
     }

@@ -12,6 +12,9 @@ struct Read {
     /// How many more bytes it can be given.
     room: usize,
     is_partly_filled: bool,
+    /// How many bytes of the buffer are known to have come while it was waiting. A port would have
+    /// put them into it, so they go with it if it is cancelled.
+    claimed: usize,
     early: Early,
     /// The sync that must be complete before it can end short, or begin to wait.
     awaiting: Option<Ticket>,
@@ -19,6 +22,12 @@ struct Read {
     interval: Option<Micros>,
     /// None until it has a byte.
     interval_ends: Option<Micros>,
+}
+
+impl Read {
+    fn has_bytes(&self, host: &dyn Host) -> bool {
+        self.is_partly_filled || host.buffered() != 0
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,12 +42,16 @@ enum Turn {
 #[derive(Debug, Default)]
 pub(crate) struct Reads {
     turn: Turn,
+    /// The queue of reads has not been found empty since one was put in it.
+    may_have_queued: bool,
     /// How many of the queued reads are to be cancelled.
     doomed: usize,
     /// How many of the pool's next results have a failure that has been dealt with already.
     stale_results: usize,
     /// How the pool's last read failed, until the port is seen to work.
     pub(crate) failure: Option<Status>,
+    /// A failure that has yet to end the client's read.
+    untold: Option<Status>,
     /// A failure has led to a sync since the last byte or line error.
     has_asked_why: bool,
 }
@@ -52,8 +65,17 @@ impl Reads {
         matches!(self.turn, Turn::Resize(_))
     }
 
+    pub(crate) fn follow_the_pool(&self) -> bool {
+        !matches!(self.turn, Turn::Nobody) || self.untold.is_some()
+    }
+
     pub(crate) fn is_aborting(&self) -> bool {
         self.doomed != 0
+    }
+
+    /// Whether the read has been given bytes that a port would have returned at once.
+    pub(crate) fn is_ending(&self) -> bool {
+        matches!(self.turn, Turn::Read(read) if read.awaiting.is_some() && read.is_partly_filled)
     }
 
     /// Whether a port would by now have ended the turn, or have begun to wait.
@@ -66,9 +88,9 @@ impl Reads {
     }
 
     /// How many bytes of the buffer a port would already have put into the read.
-    pub(crate) fn claimed(&self, host: &impl Host) -> usize {
+    pub(crate) fn claimed(&self) -> usize {
         match self.turn {
-            Turn::Read(read) if read.awaiting.is_none() => read.room.min(host.buffered()),
+            Turn::Read(read) => read.claimed,
             _ => 0,
         }
     }
@@ -83,35 +105,37 @@ impl Reads {
     }
 
     /// Moves the bytes that the read has claimed out of the buffer.
-    pub(crate) fn fill(&mut self, host: &mut impl Host, count: usize) {
+    pub(crate) fn fill(&mut self, host: &mut dyn Host, count: usize) {
         let Turn::Read(read) = &mut self.turn else {
             return;
         };
         if host.fill_read(count) {
-            read.room -= count;
+            (read.room, read.claimed) = (read.room - count, 0);
             read.is_partly_filled |= count != 0;
         } else {
             self.turn = Turn::Nobody;
         }
     }
 
-    fn finish(&mut self, host: &mut impl Host, status: Status, count: usize) {
+    fn finish(&mut self, host: &mut dyn Host, status: Status, count: usize) {
         self.turn = Turn::Nobody;
         host.finish_read(status, count);
     }
 
     /// Cancels the reads that the client has issued so far. A port's cancelled read takes its bytes
     /// with it.
-    pub(crate) fn abort(&mut self, host: &mut impl Host) {
+    pub(crate) fn abort(&mut self, host: &mut dyn Host) {
         self.doomed = host.queued_reads();
-        if self.is_reading() {
-            host.drop_bytes(self.claimed(host));
+        if self.is_ending() {
+            self.finish(host, Status::SUCCESS, 0);
+        } else if self.is_reading() {
+            host.drop_bytes(self.claimed());
             self.finish(host, Status::CANCELLED, 0);
         }
     }
 
     /// Keeps the failures of the pool's reads so far from the client.
-    pub(crate) fn excuse_pool(&mut self, host: &impl Host) {
+    pub(crate) fn excuse_pool(&mut self, host: &dyn Host) {
         self.stale_results = host.pool().requests;
     }
 
@@ -122,7 +146,9 @@ impl Reads {
 
 impl Contract {
     /// A read of the pool has ended with `status`, and its `bytes` have been put in the buffer.
-    pub fn received(&mut self, host: &mut impl Host, status: Status, bytes: &[u8]) {
+    ///
+    /// This only takes note: it sends and completes nothing.
+    pub fn received(&mut self, host: &mut dyn Host, status: Status, bytes: &[u8]) {
         if self.session != Session::Open {
             return;
         }
@@ -138,6 +164,9 @@ impl Contract {
         } else if is_stale {
             // Not even its success means anything: Microsoft's sample ends a queued read that is
             // cancelled with the status that it came with.
+            if self.reads.failure.is_none() {
+                host.hurry_pool();
+            }
         } else if status.is_success() {
             self.events.port_does_not_wait();
         } else {
@@ -145,26 +174,34 @@ impl Contract {
         }
     }
 
-    /// The client's read would have failed in the pool's place. The rest of the pool fails with it,
-    /// which must not reach the reads that the client issues next.
-    fn pool_failed(&mut self, host: &mut impl Host, status: Status) {
-        self.reads.failure = Some(status);
+    /// The rest of the pool fails with this read, which must not reach the reads that the client
+    /// issues next.
+    fn pool_failed(&mut self, host: &mut dyn Host, status: Status) {
+        (self.reads.failure, self.reads.untold) = (Some(status), Some(status));
         self.reads.excuse_pool(host);
         // If the port is in error, the pool can rest until the client has cleared that.
         if self.aborts_on_error && !core::mem::replace(&mut self.reads.has_asked_why, true) {
             self.sync.request();
         }
+    }
+
+    /// The client's read would have failed in the pool's place.
+    fn tell_failure(&mut self, host: &mut dyn Host) -> bool {
+        let Some(status) = self.reads.untold.take() else {
+            return false;
+        };
         match self.reads.turn {
             _ if status == Status::CANCELLED => self.reads.abort(host),
             // It may be about to return what came before the failure.
-            Turn::Read(read) if read.awaiting.is_some() && host.buffered() != 0 => {}
+            Turn::Read(read) if read.awaiting.is_some() && read.has_bytes(host) => {}
             Turn::Read(_) => self.reads.finish(host, status, 0),
             Turn::Nobody | Turn::Resize(_) => {}
         }
+        true
     }
 
     /// The port has answered a sync, which `cleared_an_abort` if it reported an error that aborts.
-    pub(crate) fn port_works(&mut self, host: &mut impl Host, cleared_an_abort: bool) {
+    pub(crate) fn port_works(&mut self, host: &mut dyn Host, cleared_an_abort: bool) {
         if cleared_an_abort && self.reads.failure.is_none() {
             self.reads.failure = Some(Status::CANCELLED);
             self.reads.abort(host);
@@ -175,7 +212,11 @@ impl Contract {
         }
     }
 
-    pub(crate) fn step_reads(&mut self, host: &mut impl Host) -> bool {
+    pub(crate) fn step_reads(&mut self, host: &mut dyn Host) -> bool {
+        self.step_turn(host) || self.tell_failure(host)
+    }
+
+    fn step_turn(&mut self, host: &mut dyn Host) -> bool {
         match self.reads.turn {
             Turn::Nobody => self.next_turn(host),
             Turn::Read(read) => self.step_read(host, read),
@@ -190,9 +231,12 @@ impl Contract {
         }
     }
 
-    fn next_turn(&mut self, host: &mut impl Host) -> bool {
+    fn next_turn(&mut self, host: &mut dyn Host) -> bool {
+        if !self.reads.may_have_queued {
+            return false;
+        }
         match host.next_read() {
-            None => return core::mem::take(&mut self.reads.doomed) != 0,
+            None => (self.reads.may_have_queued, self.reads.doomed) = (false, 0),
             Some(_) if self.reads.is_aborting() => {
                 self.reads.doomed -= 1;
                 host.finish_read(Status::CANCELLED, 0);
@@ -203,22 +247,23 @@ impl Contract {
     }
 
     /// The newcomer, a read or a resize, joins the reads.
-    pub(crate) fn join_reads(&mut self, host: &mut impl Host) {
-        if !matches!(self.reads.turn, Turn::Nobody) || host.queued_reads() != 0 {
+    pub(crate) fn join_reads(&mut self, host: &mut dyn Host) {
+        if !matches!(self.reads.turn, Turn::Nobody) || self.reads.may_have_queued {
+            self.reads.may_have_queued = true;
             host.queue_newcomer();
         } else if let Some(queued) = host.hold_newcomer_as_read() {
             self.begin_turn(host, queued);
         }
     }
 
-    fn begin_turn(&mut self, host: &impl Host, queued: Queued) {
+    fn begin_turn(&mut self, host: &dyn Host, queued: Queued) {
         self.reads.turn = match queued {
             Queued::Resize(call) => Turn::Resize(Some(call)),
             Queued::Read(length) => Turn::Read(self.new_read(host, length)),
         };
     }
 
-    fn new_read(&mut self, host: &impl Host, length: usize) -> Read {
+    fn new_read(&mut self, host: &dyn Host, length: usize) -> Read {
         let limits = ReadTimeouts::of(&self.timeouts).for_length(length);
         let after = |delay: Micros| host.now().plus(delay);
         let may_end_short = limits.early != Early::Never || self.reads.failure.is_some();
@@ -226,6 +271,7 @@ impl Contract {
         Read {
             room: length,
             is_partly_filled: false,
+            claimed: 0,
             early: limits.early,
             awaiting: needs_sync.then(|| self.sync.request()),
             total_ends: limits.total.map(after),
@@ -234,12 +280,18 @@ impl Contract {
         }
     }
 
-    fn step_read(&mut self, host: &mut impl Host, read: Read) -> bool {
+    fn step_read(&mut self, host: &mut dyn Host, read: Read) -> bool {
         let buffered = host.buffered();
         let enough = read.room.min(host.message_length().unwrap_or(usize::MAX));
-        if buffered >= enough {
+        let is_answered = (read.awaiting).is_none_or(|ticket| self.sync.is_answered(ticket));
+        if read.awaiting.is_none() && buffered < enough && buffered != read.claimed {
+            self.notice_cancelled_read(host);
+            if let Turn::Read(read) = &mut self.reads.turn {
+                read.claimed = buffered;
+            }
+        } else if buffered >= enough {
             self.reads.finish(host, Status::SUCCESS, enough);
-        } else if buffered != 0 && host.pool().is_blocked {
+        } else if buffered != 0 && is_answered && host.is_pool_blocked() {
             self.reads.fill(host, buffered);
         } else if (read.awaiting).is_some_and(|ticket| self.sync.has_caught_up(host, ticket)) {
             self.end_early_or_wait(host, read);
@@ -250,10 +302,10 @@ impl Contract {
     }
 
     /// The buffer now has all that a port would have had when the read's turn began.
-    fn end_early_or_wait(&mut self, host: &mut impl Host, mut read: Read) {
+    fn end_early_or_wait(&mut self, host: &mut dyn Host, mut read: Read) {
         let buffered = host.buffered();
-        let has_bytes = buffered != 0 || read.is_partly_filled;
-        match (read.early, self.reads.failure) {
+        let has_bytes = read.has_bytes(host);
+        match (read.early, self.sync.failure) {
             (_, Some(failure)) if !has_bytes => return self.reads.finish(host, failure, 0),
             (Early::Never, _) => {}
             (Early::IfAnyElseTimeout, _) if !has_bytes => {
@@ -267,21 +319,23 @@ impl Contract {
         self.reads.turn = Turn::Read(read);
     }
 
-    pub(crate) fn expire_read(&mut self, host: &mut impl Host, now: Micros) {
+    pub(crate) fn expire_read(&mut self, host: &mut dyn Host, now: Micros) {
         if self.reads.deadline().is_some_and(|due| due <= now) {
-            let count = self.reads.claimed(host);
+            let count = self.reads.claimed();
             self.reads.finish(host, Status::TIMEOUT, count);
         }
     }
 
-    pub(crate) fn notice_cancelled_read(&mut self, host: &mut impl Host) {
-        if self.reads.is_reading() && !host.has_read() {
-            host.drop_bytes(self.reads.claimed(host));
+    pub(crate) fn notice_cancelled_read(&mut self, host: &mut dyn Host) {
+        if let Turn::Read(read) = self.reads.turn
+            && !host.has_read()
+        {
+            host.drop_bytes(read.claimed);
             self.reads.turn = Turn::Nobody;
         }
     }
 
-    pub(crate) fn resize_answered(&mut self, host: &mut impl Host, answer: Answer) {
+    pub(crate) fn resize_answered(&mut self, host: &mut dyn Host, answer: Answer) {
         if self.reads.is_resizing() {
             self.reads.finish(host, answer.status, 0);
         }

@@ -17,7 +17,7 @@ pub(crate) enum Session {
     GetHandflow,
     GetChars,
     Open,
-    /// The filter's own requests are on their way back.
+    /// The filter's own requests and the pool's are on their way back.
     Closing,
     /// With abort-on-error, a port takes no time-outs until its error has been cleared.
     ClearError,
@@ -36,7 +36,7 @@ impl Contract {
     }
 
     /// Its last handle has been closed. This leads to [`Host::session_ended`].
-    pub fn close(&mut self, host: &mut impl Host) {
+    pub fn close(&mut self, host: &mut dyn Host) {
         match self.session {
             Session::Closed | Session::Closing | Session::ClearError | Session::RestoreTimeouts => {
             }
@@ -56,7 +56,7 @@ impl Contract {
         }
     }
 
-    pub(crate) fn step_session(&mut self, host: &mut impl Host) -> bool {
+    pub(crate) fn step_session(&mut self, host: &mut dyn Host) -> bool {
         let set_timeouts = |input| Call {
             code: Code::SetTimeouts,
             input,
@@ -77,8 +77,9 @@ impl Contract {
         self.ask(host, Asker::Session, call)
     }
 
-    fn step_closing(&mut self, host: &mut impl Host) -> bool {
-        if self.prompt.is_some() || self.resize.is_some() || self.events.own_wait != OwnWait::Idle {
+    fn step_closing(&mut self, host: &mut dyn Host) -> bool {
+        let is_asking = self.prompt.is_some() || self.resize.is_some();
+        if is_asking || self.events.own_wait != OwnWait::Idle || host.pool().requests != 0 {
             return false;
         }
         match (self.owes_timeouts, self.aborts_on_error) {
@@ -89,7 +90,7 @@ impl Contract {
         true
     }
 
-    pub(crate) fn session_answered(&mut self, host: &mut impl Host, answer: Answer) {
+    pub(crate) fn session_answered(&mut self, host: &mut dyn Host, answer: Answer) {
         let has = |code: Code| {
             answer.status.is_success() && answer.output.bytes().len() >= code.output_length()
         };
@@ -127,8 +128,9 @@ impl Contract {
         }
     }
 
-    fn end_session(&mut self, host: &mut impl Host, refused: bool) {
+    fn end_session(&mut self, host: &mut dyn Host, refused: bool) {
         self.session = Session::Closed;
+        host.set_aborting(false);
         host.session_ended(refused);
     }
 }

@@ -19,21 +19,16 @@ const MOST_TRIES: u8 = 8;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(u64);
 
-/// The question that is with the port.
-#[derive(Clone, Copy, Debug)]
-struct Question {
-    code: Code,
-    /// What the pool had brought before it went.
-    brought: u64,
-}
-
 /// Counts are of bytes since the open.
 #[derive(Debug, Default)]
 pub(crate) struct Sync {
     wanted: Ticket,
     begun: Ticket,
     done: Ticket,
-    question: Option<Question>,
+    /// What the pool had brought before the question went down.
+    brought_before: u64,
+    /// The port has just been seen not to be in error.
+    has_probed: bool,
     tries: u8,
     /// What has reached the buffer.
     pub(crate) received: u64,
@@ -41,7 +36,7 @@ pub(crate) struct Sync {
     pub(crate) arrived: u64,
     /// When to stop waiting for the difference.
     give_up_at: Option<Micros>,
-    /// Why the last question failed, if it did.
+    /// How the port failed the last question, as it would have failed the client's own request.
     pub(crate) failure: Option<Status>,
     /// The port's last answer to `GET_COMMSTATUS`.
     pub(crate) comm_status: Option<Answer>,
@@ -60,12 +55,12 @@ impl Sync {
     }
 
     /// Whether the buffer has every byte that had arrived when `ticket` was given, or all that fit.
-    pub(crate) fn has_caught_up(&self, host: &impl Host, ticket: Ticket) -> bool {
+    pub(crate) fn has_caught_up(&self, host: &dyn Host, ticket: Ticket) -> bool {
         self.is_answered(ticket) && !self.is_receiving(host)
     }
 
-    fn is_receiving(&self, host: &impl Host) -> bool {
-        self.expects_bytes() && !host.pool().is_blocked
+    fn is_receiving(&self, host: &dyn Host) -> bool {
+        self.expects_bytes() && !host.is_pool_blocked()
     }
 
     pub(crate) fn expects_bytes(&self) -> bool {
@@ -92,13 +87,13 @@ impl Sync {
     }
 
     /// What the pool's reads have brought, whether or not it has reached the buffer.
-    fn brought(&self, host: &impl Host) -> u64 {
+    fn brought(&self, host: &dyn Host) -> u64 {
         self.received + host.pool().bytes as u64
     }
 }
 
 impl Contract {
-    pub(crate) fn step_sync(&mut self, host: &mut impl Host) -> bool {
+    pub(crate) fn step_sync(&mut self, host: &mut dyn Host) -> bool {
         if self.sync.is_answered(self.sync.wanted) || self.prompt.is_some() {
             return false;
         }
@@ -106,47 +101,63 @@ impl Contract {
         if self.sync.tries != 0 && self.sync.is_receiving(host) {
             return false;
         }
-        // With abort-on-error, clearing an error is the client's to do. Another call then shows at
-        // least that the port has finished what it was doing, and whether it is in error.
-        let code = match self.aborts_on_error && !self.client_awaits_comm_status() {
-            true => Code::GetTimeouts,
-            false => Code::GetCommStatus,
-        };
-        let brought = self.sync.brought(host);
-        self.sync.question = Some(Question { code, brought });
+        // With abort-on-error, clearing an error is the client's to do. So another call goes first,
+        // which the port cancels if it is in error.
+        let is_safe = self.sync.tries != 0 || self.sync.has_probed;
+        let (asker, code) =
+            match self.aborts_on_error && !is_safe && !self.client_awaits_comm_status() {
+                true => (Asker::Probe, Code::GetTimeouts),
+                false => (Asker::Sync, Code::GetCommStatus),
+            };
+        self.sync.brought_before = self.sync.brought(host);
         self.sync.begun = self.sync.wanted;
-        self.ask(host, Asker::Sync, Call::query(code))
+        self.ask(host, asker, Call::query(code))
     }
 
-    pub(crate) fn sync_answered(&mut self, host: &mut impl Host, answer: Answer) {
+    pub(crate) fn probe_answered(&mut self, answer: Answer) {
         let sync = &mut self.sync;
-        let Some(question) = sync.question.take() else {
-            return;
-        };
-        sync.failure = Some(answer.status).filter(|status| !status.is_success());
-        let (mut in_port, mut errors) = (0, 0);
-        if question.code == Code::GetCommStatus {
-            sync.comm_status = Some(answer);
-            if sync.failure.is_none() {
-                in_port = answer.output.word(IN_QUEUE_WORD);
-                errors = answer.output.word(ERRORS_WORD);
-            }
+        sync.failure = failure_of(answer);
+        sync.has_probed = sync.failure.is_none();
+        if !sync.has_probed {
+            sync.done = sync.begun;
+            self.events.lose_sight();
         }
+    }
+
+    pub(crate) fn comm_status_answered(&mut self, host: &mut dyn Host, answer: Answer) {
+        let sync = &mut self.sync;
+        (sync.failure, sync.comm_status) = (failure_of(answer), Some(answer));
+        let output = Some(answer.output).filter(|_| answer.status.is_success());
+        let output = output.unwrap_or_default();
+        let (in_port, errors) = (output.word(IN_QUEUE_WORD), output.word(ERRORS_WORD));
         sync.errors |= errors;
 
         // Bytes that came up while the question was below may or may not be in its answer. Adding
         // them to it could promise the client bytes that do not exist.
         let brought = sync.brought(host);
-        sync.arrived = brought.max(question.brought + u64::from(in_port));
+        sync.arrived = brought.max(sync.brought_before + u64::from(in_port));
         sync.give_up_at = (sync.arrived > sync.received).then(|| host.now().plus(PATIENCE));
-        sync.tries += 1;
-        if in_port == 0 || brought == question.brought || sync.tries == MOST_TRIES {
+        (sync.tries, sync.has_probed) = (sync.tries + 1, false);
+        let is_exact = in_port == 0 || brought == sync.brought_before;
+        self.events.note_arrivals(sync.arrived);
+        if is_exact || sync.tries == MOST_TRIES {
             (sync.done, sync.tries) = (sync.begun, 0);
+            self.events.regain_sight();
         }
 
-        self.events.note_arrivals(sync.arrived);
         if sync.failure.is_none() {
+            host.hurry_pool();
+            host.set_aborting(self.is_aborting_for_port());
             self.port_works(host, self.aborts_on_error && errors != 0);
         }
     }
+
+    /// Whether the port would be cancelling every request, had a sync not cleared its error.
+    pub(crate) fn is_aborting_for_port(&self) -> bool {
+        self.aborts_on_error && self.sync.errors != 0
+    }
+}
+
+fn failure_of(answer: Answer) -> Option<Status> {
+    Some(answer.status).filter(|status| !status.is_success() && !status.is_unknown_code())
 }

@@ -20,6 +20,18 @@ impl Status {
     pub const fn is_success(self) -> bool {
         self.0 >= 0
     }
+
+    /// Whether it is one of the ways in which a driver says that it does not know a control code.
+    pub(crate) const fn is_unknown_code(self) -> bool {
+        const NOT_IMPLEMENTED: u32 = 0xC000_0002;
+        const INVALID_PARAMETER: u32 = 0xC000_000D;
+        const INVALID_DEVICE_REQUEST: u32 = 0xC000_0010;
+        const NOT_SUPPORTED: u32 = 0xC000_00BB;
+        matches!(
+            self.0 as u32,
+            NOT_IMPLEMENTED | INVALID_PARAMETER | INVALID_DEVICE_REQUEST | NOT_SUPPORTED
+        )
+    }
 }
 
 pub(crate) const EV_RXCHAR: u32 = 0x1;
@@ -54,20 +66,6 @@ pub enum Code {
 }
 
 impl Code {
-    /// The codes of a client that go through the contract.
-    const INTERCEPTED: [Self; 10] = [
-        Self::SetQueueSize,
-        Self::SetTimeouts,
-        Self::GetTimeouts,
-        Self::GetWaitMask,
-        Self::SetWaitMask,
-        Self::WaitOnMask,
-        Self::Purge,
-        Self::SetChars,
-        Self::SetHandflow,
-        Self::GetCommStatus,
-    ];
-
     /// The whole control code.
     pub const fn number(self) -> u32 {
         const FILE_DEVICE_SERIAL_PORT: u32 = 0x1B;
@@ -76,7 +74,20 @@ impl Code {
 
     /// The code with this number, if a client's request with it must go through the contract.
     pub fn intercepted(number: u32) -> Option<Self> {
-        (Self::INTERCEPTED.into_iter()).find(|code| code.number() == number)
+        let code = match number >> 2 & 0xFFF {
+            2 => Self::SetQueueSize,
+            7 => Self::SetTimeouts,
+            8 => Self::GetTimeouts,
+            16 => Self::GetWaitMask,
+            17 => Self::SetWaitMask,
+            18 => Self::WaitOnMask,
+            19 => Self::Purge,
+            23 => Self::SetChars,
+            25 => Self::SetHandflow,
+            27 => Self::GetCommStatus,
+            _ => return None,
+        };
+        (code.number() == number).then_some(code)
     }
 
     /// The size of its input.
@@ -164,13 +175,10 @@ impl Call {
         Self { code, input }
     }
 
-    /// A client's call, or the status with which a port refuses buffers that are too short.
-    /// `output_room` is the length of its output buffer.
-    pub fn new(code: Code, input: &[u8], output_room: usize) -> Result<Self, Status> {
-        let input = input.get(..code.input_length());
-        let input = input.filter(|_| output_room >= code.output_length());
-        let input = Message::new(input.ok_or(Status::BUFFER_TOO_SMALL)?);
-        Ok(Self { code, input })
+    /// A client's call, unless a buffer is too short. `output_room` is the length of its output.
+    pub fn new(code: Code, input: &[u8], output_room: usize) -> Option<Self> {
+        let input = Message::new(input.get(..code.input_length())?);
+        (output_room >= code.output_length()).then_some(Self { code, input })
     }
 }
 

@@ -71,6 +71,7 @@ impl Bench {
                     .arrivals
                     .push_back(Request::Call(Call { code, input }));
             }
+            Event::CancelRead if !self.contract.is_read_cancellable() => {}
             Event::CancelRead => self.cancel_is_untold |= world.read.take().is_some(),
             Event::CancelNewcomer => self.cancel_is_untold |= world.newcomer.take().is_some(),
             Event::CancelWait => self.cancel_is_untold |= std::mem::take(&mut world.has_wait),

@@ -240,11 +240,11 @@ fn invalid_timeouts_change_nothing() {
 fn a_buffer_that_is_one_byte_short_is_refused() {
     for code in (0..1 << 8).filter_map(|function| Code::intercepted(0x1B_0000 | function)) {
         let (input, output) = (vec![0; code.input_length()], code.output_length());
-        assert!(Call::new(code, &input, output).is_ok());
+        assert!(Call::new(code, &input, output).is_some());
         let short = match input.split_last() {
             Some((_, shorter)) => Call::new(code, shorter, output),
             None => Call::new(code, &input, output - 1),
         };
-        assert_eq!(short, Err(Status::BUFFER_TOO_SMALL), "{code:?}");
+        assert_eq!(short, None, "{code:?}");
     }
 }

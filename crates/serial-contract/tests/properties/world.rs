@@ -181,7 +181,7 @@ impl World {
     }
 
     pub fn take_result(&mut self) -> Option<(Status, Vec<u8>)> {
-        if self.pool().is_blocked {
+        if self.is_pool_blocked() {
             return None;
         }
         let result = self.results.pop_front()?;
@@ -240,13 +240,23 @@ impl Host for World {
     }
 
     fn pool(&self) -> Pool {
-        let room = CAPACITY - self.buffer.len();
         Pool {
             requests: self.in_flight + self.results.len(),
             in_flight: self.in_flight,
             bytes: self.results.iter().map(|it| it.1.len()).sum(),
-            is_blocked: (self.results.front()).is_some_and(|it| it.1.len().max(1) > room),
         }
+    }
+
+    fn is_pool_blocked(&self) -> bool {
+        let room = CAPACITY - self.buffer.len();
+        (self.results.front()).is_some_and(|it| it.1.len().max(1) > room)
+    }
+
+    /// This pool never backs off.
+    fn hurry_pool(&mut self) {}
+
+    fn set_aborting(&mut self, on: bool) {
+        assert!(!on, "this port has no line errors");
     }
 
     fn buffered(&self) -> usize {
