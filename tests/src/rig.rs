@@ -7,8 +7,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use kmdf_sim::{
-    Config, Driver, Event, File, Image, Io, Request, Schedule, Sim, Stack, StackConfig, Status,
-    When,
+    CLOCK_TICK, Config, Driver, Event, File, Image, Io, Request, Schedule, Sim, Stack, StackConfig,
+    Status, When,
 };
 use readahead_protocol::control::IOCTL_SERIAL_PURGE;
 use readahead_protocol::filter::{IOCTL_STATISTICS, SERVICE, Statistics};
@@ -155,7 +155,15 @@ impl Rig {
         below: impl FnOnce(Sim) -> StackConfig,
         scenario: impl FnOnce(&Rig),
     ) {
+        // Half of the raced schedules have Windows's clock. A staged test sets it if it matters.
+        let is_coarse = config.schedule != Schedule::Sequential && config.seed % 4 < 2;
+        let clock_tick = if is_coarse {
+            CLOCK_TICK
+        } else {
+            Duration::ZERO
+        };
         let outcome = kmdf_sim::run(config, |sim| {
+            sim.set_clock_tick(clock_tick);
             let mut stack = below(sim);
             let filter = sim.load(&FILTER).expect("the filter loads");
             stack.drivers.push(filter);

@@ -45,6 +45,8 @@ fn the_schedules_mix_everything() {
     often("random switching", &|plan| {
         plan.config.schedule == Schedule::Random
     });
+    often("Windows's clock", &|plan| !plan.clock_tick.is_zero());
+    often("exact timers", &|plan| plan.clock_tick.is_zero());
     often("a second device", &|plan| plan.devices.len() == 2);
     device("a failed start", &|plan| plan.fails_first_start);
     device("the wild device", &|plan| {

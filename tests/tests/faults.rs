@@ -221,8 +221,6 @@ fn with_no_memory_up_to_15_overlapped_reads_keep_their_order() {
     }
 }
 
-/// The framework queues a reserved request that arrives while a thread is in the queue's handler.
-/// A parallel queue may then present it and the next one on two CPUs at once.
 #[test]
 fn with_no_memory_reads_keep_their_order_beside_another_handles() {
     scripted(&[], |rig, lower| {
@@ -230,12 +228,11 @@ fn with_no_memory_reads_keep_their_order_beside_another_handles() {
         lower.end_at_once(Major::Read, Status::SUCCESS);
         lower.give(b"ab");
         rig.filter.inject(Faults::AllIncomingRequests);
-        rig.stall(When::Before, "EvtIoRead");
+        rig.stall(When::Before, "EvtDeviceWdmIrpDispatch");
         rig.sim.spawn(move || rival.read(1));
         rig.sim.sleep(Rig::STALL / 2);
         let reads = [rig.read(file, 1), rig.read(file, 1)];
-        // Any file's cleanup makes its thread present what the queue has.
-        rig.stall(When::Before, "EvtIoRead");
+        // Any file's cleanup makes its thread look at the queue.
         bystander.close();
         assert_eq!(reads.map(|read| read.wait().data), [b"a", b"b"]);
     });

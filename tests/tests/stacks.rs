@@ -1,13 +1,14 @@
 //! The filter above the kinds of device that it meets, and those that it must stay away from.
 
 use kmdf_sim::{Bottom, IoType, Major, Request, StackConfig, Status};
-use readahead_protocol::control::{SERIAL_PURGE_RXABORT, SERIAL_PURGE_RXCLEAR};
+use readahead_protocol::control::SERIAL_PURGE_RXCLEAR;
 use readahead_protocol::testdev::{CHUNK, EMPTY_EVERY, FAIL_EVERY, PERSONALITY, REPORT_SIZE};
 use readahead_tests::Lower;
 use readahead_tests::rig::{
-    Rig, Value, brought, choice, empty, ended, ms, on_testdev, pattern, purge, raced, read_exactly,
-    scripted, staged,
+    FILTER, Rig, Value, brought, choice, ended, ms, on_testdev, pattern, purge, raced,
+    read_exactly, staged,
 };
+use readahead_tests::serial::codes::{SET_TIMEOUTS, to_bytes};
 
 fn serial() -> Value {
     choice(PERSONALITY, "serial")
@@ -24,6 +25,7 @@ fn a_serial_port_stays_exclusive_and_streams_for_each_handle_in_turn() {
             let (file, data) = (rig.open(), pattern(stream, 10_000));
             assert_eq!(rig.stack.open().err(), Some(Status::ACCESS_DENIED));
             file.write(&data);
+            rig.sim.settle();
             assert!(read_exactly(file, 9000, 333) == data[..9000]);
             rig.close(file);
         }
@@ -32,14 +34,14 @@ fn a_serial_port_stays_exclusive_and_streams_for_each_handle_in_turn() {
 }
 
 #[test]
-fn a_short_message_on_an_idle_serial_port_arrives_within_one_back_off() {
+fn a_short_message_on_an_idle_serial_port_arrives_at_once() {
     on_testdev(staged(), &[serial()], |rig| {
         let file = rig.open();
-        let read = rig.read(file, 100);
+        file.ioctl(SET_TIMEOUTS, &to_bytes(&[0; 5]), 0);
+        let read = rig.read(file, 5);
         rig.sim.sleep(ms(1000));
-        file.write(b"hello");
-        rig.sim.sleep(ms(17));
-        assert_eq!(ended(&read), (Status::TIMEOUT, b"hello".to_vec()));
+        rig.submit(file, Request::write(b"hello"));
+        assert_eq!(ended(&read), brought(b"hello"));
     });
 }
 
@@ -50,12 +52,14 @@ fn a_purge_empties_the_port_the_buffer_and_the_requests_that_wait_for_room() {
             config,
             &[serial(), ("ReadSize", 10), ("BufferSize", 30)],
             |rig| {
-                let file = rig.owner();
+                let file = rig.open();
                 file.write(&[0xEE; 500]);
+                rig.sim.settle();
                 assert_eq!(file.read(1).data, [0xEE]);
                 let purged = file.submit(purge(SERIAL_PURGE_RXCLEAR)).wait();
                 assert_eq!(purged.status, Status::SUCCESS);
                 file.write(b"fresh");
+                rig.sim.settle();
                 assert_eq!(file.read(99).data, b"fresh");
             },
         );
@@ -139,7 +143,7 @@ fn joins(device_type: u32, io: IoType) -> bool {
     let mut joined = false;
     Rig::run(
         staged(),
-        |_| StackConfig::default().bottom(bottom),
+        |_| StackConfig::default().bottom(bottom).dword("Profile", 1),
         |rig| {
             joined = rig.stack.has_device(rig.filter);
             let read = rig.submit(rig.open(), Request::read(512));
@@ -182,7 +186,25 @@ fn the_filter_stays_out_of_storage_and_file_system_stacks() {
     }
 }
 
+/// The HID class driver does so.
 #[test]
-fn the_filter_stays_out_of_a_stack_that_takes_the_callers_own_addresses() {
-    assert!(!joins(0x22, IoType::Neither));
+fn a_device_that_chooses_its_io_type_at_start_is_read_ahead_for_with_no_allocation() {
+    let lower = Lower::default();
+    let outcome = kmdf_sim::run(staged(), |sim| {
+        let filter = sim.load(&FILTER).unwrap();
+        let below = lower.bottom_with(IoType::Neither);
+        let stack = sim.add_stack(StackConfig::new(&[filter]).bottom(below));
+        stack.set_io_at_start(IoType::Direct);
+        assert_eq!(stack.start(), Status::SUCCESS);
+        let file = stack.open().unwrap();
+        let before = filter.stats().allocations;
+        let read = file.submit(Request::read(9));
+        lower.give(b"report");
+        assert_eq!((ended(&read), lower.reads().len()), (brought(b"report"), 8));
+        assert_eq!(filter.stats().allocations, before);
+        file.close();
+        stack.remove();
+        filter.unload();
+    });
+    outcome.expect_clean();
 }

@@ -221,11 +221,17 @@ impl Client {
         self.is_holding_off.set(false);
     }
 
-    /// Afterwards the stream goes on from the first byte that the device had not handed out.
+    /// Afterwards the stream goes on from the first byte that the device had not handed out by the
+    /// end of the purge.
     fn purge(&self) {
         self.recall_reads();
         self.device.dally();
-        let done = self.file.submit(purge(SERIAL_PURGE_RXCLEAR)).wait();
+        let feed = self.feed.clone();
+        let request = purge(SERIAL_PURGE_RXCLEAR).on_complete(move |_| {
+            feed.purged_at.set(feed.taken.get());
+            feed.errors.take();
+        });
+        let done = self.file.submit(request).wait();
         assert_eq!(done.status, Status::SUCCESS);
         self.offset.set(self.feed.purged_at.get());
         self.error_at.set(None);
@@ -271,8 +277,11 @@ impl Client {
             self.feed.bytes.get(start..end),
             "bytes {start}..{end} are not the device's"
         );
-        let is_untold =
-            |&&at: &&usize| (start..end).contains(&at) && self.error_at.get() != Some(at);
+        let is_excused =
+            |at: &usize| self.device.is_stopped.get() || self.feed.excused.borrow().contains(at);
+        let is_untold = |&at: &&usize| {
+            (start..end).contains(at) && self.error_at.get() != Some(*at) && !is_excused(at)
+        };
         if let Some(at) = self.feed.errors.borrow().iter().find(is_untold) {
             panic!("the error at byte {at} did not reach the client");
         }

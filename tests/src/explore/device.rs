@@ -35,6 +35,8 @@ pub struct Device {
     pub wild: Option<Rc<Wild>>,
     /// Its removal has begun.
     pub is_going: Cell<bool>,
+    /// It is stopping, stopped or starting again.
+    pub is_stopped: Cell<bool>,
     pub bytes_checked: Cell<u64>,
     machine: Machine,
     stack: Stack,
@@ -54,8 +56,7 @@ pub fn run(machine: Machine, plan: DevicePlan) -> u64 {
     errands.join();
     events.join();
     for file in still_open {
-        device.check_depth(file);
-        file.close();
+        device.check_depth(file).close();
     }
     if !is_doomed {
         device.suffer(Event::Eject);
@@ -96,6 +97,7 @@ impl Device {
             plan,
             wild,
             is_going: Cell::new(false),
+            is_stopped: Cell::new(false),
             bytes_checked: Cell::new(0),
             machine,
             stack,
@@ -127,7 +129,17 @@ impl Device {
     /// A new handle, unless the device has been removed.
     pub fn open(&self) -> Option<File> {
         loop {
-            match self.stack.open() {
+            // A port's open needs a request object, for which the framework has no reserve.
+            let is_short = self.plan.shortage == Some(Shortage::RequestObjects);
+            let inject = |faults| {
+                if is_short && self.plan.has_personality("serial") {
+                    self.machine.filter.inject(faults);
+                }
+            };
+            inject(Faults::None);
+            let opened = self.stack.open();
+            inject(Faults::AllIncomingRequests);
+            match opened {
                 Ok(file) => return Some(file),
                 Err(_) if self.is_going.get() => return None,
                 // A removal has been asked for, and may yet be called off.
@@ -171,6 +183,8 @@ impl Device {
     fn suffer(&self, event: Event) {
         let stack = self.stack;
         self.dally();
+        let is_called_off = matches!(event, Event::CancelledStop | Event::CancelledRemove);
+        self.is_stopped.set(!is_called_off);
         match event {
             Event::Sleep | Event::Idle => {
                 match event {
@@ -207,6 +221,10 @@ impl Device {
                 }
             }
         }
+        if !is_called_off && !self.is_going.get() {
+            self.wild.iter().for_each(|wild| wild.excuse_errors());
+            self.is_stopped.set(false);
+        }
     }
 
     fn stop(&self) {
@@ -226,43 +244,40 @@ impl Device {
         self.stack.remove();
     }
 
-    /// The device has stopped: none of the pool's requests is below, and none goes down.
+    /// The device has stopped: no pool read goes down but one that was already on its way.
     fn stay_stopped(&self) {
-        if !self.machine.has_one_device {
+        // A stopped port is still read for a client that is reading it.
+        if !self.machine.has_one_device || self.plan.has_personality("serial") {
             return self.dally();
         }
-        let before = self.machine.filter.stats();
-        assert_eq!(
-            before.created_in_flight, 0,
-            "a stop returned with pool reads below"
-        );
+        let sent = || self.machine.filter.stats().calls_to(FORMAT);
+        let before = sent();
         self.dally();
-        let after = self.machine.filter.stats();
-        let is_still =
-            after.created_in_flight == 0 && after.calls_to(FORMAT) == before.calls_to(FORMAT);
         assert!(
-            is_still,
+            sent() <= before + 1,
             "the pool sent a read to a device that had stopped"
         );
     }
 
     /// With the data all read and every other handle gone, the whole pool ends up below.
-    fn check_depth(&self, file: File) {
-        // One of these never holds a read, and the other never runs out of data.
-        if self.plan.has_personality("serial") || self.plan.value(testdev::RATE).is_some() {
-            return;
+    fn check_depth(&self, mut file: File) -> File {
+        // It never runs out of data.
+        if self.plan.value(testdev::RATE).is_some() {
+            return file;
         }
         // A refused read is a result like any other: it waits for those before it, which on an idle
-        // device only a stop brings back.
+        // device only a cleanup brings back.
         if self.plan.refuses_a_format() {
             self.machine.filter.inject(Faults::None);
-            self.suffer(Event::Idle);
+            file.close();
+            self.wait_for_close(file);
+            file = self.open().expect("the device is still there");
         }
         // Long enough for the last owner's reads to come back, however slowly.
-        self.sim.sleep(ms(50));
+        self.sim.sleep(ms(100));
         let read = file.submit(Request::read(REPORT_SIZE));
         let pool_size = self.plan.pool_size();
-        self.sim.sleep(ms(16) * (pool_size as u32 + 10));
+        self.sim.sleep(ms(32) * (pool_size as u32 + 10));
         self.sim.settle();
         let reply = file.submit(statistics_query()).wait();
         let now = Statistics::from_bytes(&reply.data).expect("the statistics are well formed");
@@ -280,5 +295,6 @@ impl Device {
             [],
             "bytes came after the end of the stream"
         );
+        file
     }
 }

@@ -67,9 +67,14 @@ impl fmt::Display for Failure {
 
 /// Runs one seed. `prepare` is called first, to watch the run.
 pub fn run(seed: u64, prepare: impl FnOnce(Sim)) -> Result<Totals, Failure> {
-    let Plan { config, devices } = Plan::new(seed);
+    let Plan {
+        config,
+        clock_tick,
+        devices,
+    } = Plan::new(seed);
     let checked = catch_unwind(AssertUnwindSafe(|| {
         let outcome = kmdf_sim::run(config, |sim| {
+            sim.set_clock_tick(clock_tick);
             prepare(sim);
             live(sim, devices)
         });
@@ -112,7 +117,7 @@ fn live(sim: Sim, devices: Vec<DevicePlan>) -> u64 {
     for function in [
         "WdfRequestReuse",
         "CompletionRoutine",
-        "EvtIoRead",
+        "EvtDeviceWdmIrpDispatch",
         "WdfRequestCancelSentRequest",
     ] {
         (machine.filter).hook(function, When::Before, move |_| machine.activity.set());

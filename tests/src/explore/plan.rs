@@ -1,8 +1,12 @@
 //! What a seed stands for.
 
+use std::time::Duration;
+
 use fastrand::Rng;
-use kmdf_sim::{Config, Schedule};
-use readahead_protocol::filter::{BUFFER_SIZE, FRAMING, POOL_SIZE, READ_SIZE, WRITE_RETRIES};
+use kmdf_sim::{CLOCK_TICK, Config, Schedule};
+use readahead_protocol::filter::{
+    BUFFER_SIZE, FRAMING, POOL_SIZE, PROFILE, Profile, READ_SIZE, WRITE_RETRIES,
+};
 use readahead_protocol::testdev::{self, Behaviour, REPORT_SIZE};
 
 use crate::rig::{Value, choice, ms};
@@ -12,6 +16,8 @@ use crate::rig::{Value, choice, ms};
 pub struct Plan {
     /// The CPUs and the scheduler.
     pub config: Config,
+    /// Ordinary timers wait for a multiple of this. Zero for exact timers.
+    pub clock_tick: Duration,
     /// One or two devices, under one copy of the filter.
     pub devices: Vec<DevicePlan>,
 }
@@ -165,7 +171,11 @@ impl Plan {
             time_jitter: ms(dice.u64(..=2)),
             ..Config::default()
         };
-        Self { config, devices }
+        Self {
+            config,
+            clock_tick: pick(dice, &[Duration::ZERO, CLOCK_TICK]),
+            devices,
+        }
     }
 }
 
@@ -201,6 +211,9 @@ impl DevicePlan {
             (FRAMING.name, u32::from(dice.u32(..4) == 0)),
             (WRITE_RETRIES.name, pick(dice, &[0, 0, 1, 3])),
         ]);
+        if plan.has_personality("hid") && dice.bool() {
+            plan.values.push((PROFILE.name, Profile::Hid as u32));
+        }
         let unit = plan
             .value(testdev::CHUNK)
             .map_or(read_size, |chunk| chunk.min(read_size));

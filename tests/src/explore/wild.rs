@@ -9,7 +9,6 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use kmdf_sim::{Bottom, File, IoType, Irp, Major, Sim, Status};
-use readahead_protocol::control::SERIAL_PURGE_RXCLEAR;
 
 use super::plan::Temper;
 use crate::rig::ms;
@@ -22,10 +21,12 @@ pub struct Feed {
     pub arrived: Cell<usize>,
     /// How many have gone into reads.
     pub taken: Cell<usize>,
-    /// What `taken` was at the last purge.
+    /// What `taken` was when the last purge ended.
     pub purged_at: Cell<usize>,
     /// The offsets at which a read failed, since then.
     pub errors: RefCell<Vec<usize>>,
+    /// Those of them that the filter may have met while the device was stopped.
+    pub excused: RefCell<Vec<usize>>,
     /// The offsets at which a read's data ended.
     pub cuts: RefCell<Vec<usize>>,
 }
@@ -99,6 +100,13 @@ impl Wild {
         self.serve();
     }
 
+    /// The device has started again.
+    pub fn excuse_errors(&self) {
+        for open in self.files.borrow().iter() {
+            open.feed.excused.replace(open.feed.errors.borrow().clone());
+        }
+    }
+
     fn chance(&self, eighths: u64) -> bool {
         self.sim.random(8) < eighths
     }
@@ -131,11 +139,6 @@ impl Wild {
                     "a close came down before its file's reads were back"
                 );
                 self.files.borrow_mut().retain(|open| open.file != file);
-            }
-            Major::DeviceControl if u32::from(irp.input()[0]) & SERIAL_PURGE_RXCLEAR != 0 => {
-                let feed = self.with_file(file, |open| open.feed.clone());
-                feed.purged_at.set(feed.taken.get());
-                feed.errors.take();
             }
             _ => {}
         }

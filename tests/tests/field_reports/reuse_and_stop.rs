@@ -53,20 +53,20 @@ fn a_hundred_thousand_completions_inside_the_send_keep_the_stack_flat() {
     });
 }
 
-/// Holds a completion routine at `function`, and stops the device meanwhile.
+/// Holds a completion routine at `function`, and closes the handle meanwhile, which is the stop that
+/// recalls the pool.
 fn stop_while_a_routine_is_at(when: When, function: &'static str) {
     scripted(&[("PoolSize", 3)], |rig, lower| {
         let file = rig.owner();
         let stalled = rig.stall(when, function);
-        give_from_dpc(rig, lower, b"kept");
+        give_from_dpc(rig, lower, b"late");
         assert!(stalled.get());
-        rig.stack.sleep();
+        file.close();
         let sent = lower.count(Major::Read);
         assert_eq!(lower.reads().len(), 0, "{function}");
         rig.sim.sleep(ms(1000));
         assert_eq!(lower.count(Major::Read), sent, "{function}");
-        assert_eq!(file.read(9).data, b"kept");
-        rig.stack.resume();
+        rig.owner();
         assert_eq!(rig.depth(), 3);
     });
 }
@@ -131,9 +131,12 @@ fn removal_frees_nothing_under_the_last_completion_routine() {
         };
         scripted_in(config, &[("PoolSize", 1)], |rig, lower| {
             lower.on(Major::Read, |_| {});
-            rig.owner();
+            let file = rig.owner();
             let (sim, stack, device) = (rig.sim, rig.stack, lower.clone());
-            let unplugger = sim.spawn(move || stack.surprise_remove());
+            let unplugger = sim.spawn(move || {
+                stack.surprise_remove();
+                file.close();
+            });
             sim.settle();
             let releases = Rc::new(Cell::new(0));
             let count = releases.clone();
