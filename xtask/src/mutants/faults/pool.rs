@@ -110,7 +110,11 @@ pub const FAULTS: &[Fault] = &[
     fault("back-off-never-ends", FILTER, &[edit(MACHINE, "self.timer_running = false;", "")]),
     fault("client-waits-out-the-back-off", FILTER, &[edit(MACHINE, "self.pace.hurry();", "")]),
     fault("refused-send-forgotten", FILTER, &[edit(COMPLETION, "request).err();", "request).err().filter(|_| false);")]),
-    fault("waiting-read-overlooked", SCHEDULES, &[edit(SENDER, "self.awaiting_data.store(false, Relaxed);", "")]),
+    fault("waiting-read-overlooked", SCHEDULES, &[edit(
+        SENDER,
+        "Arrival::InOrder(sender, request)",
+        "self.awaiting_data.store(true, Relaxed); Arrival::InOrder(sender, request)",
+    )]),
     fault("buffer-survives-its-handle", FILTER, &[edit(SENDER, "Some(Step::End) => {", "Some(Step::End) if true => {
             sender.file = None;
             self.drained.set();
