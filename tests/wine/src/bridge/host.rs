@@ -1,28 +1,39 @@
-//! The thread on which the simulator runs, with its clock following the real one.
+//! The thread on which the simulator runs.
 
-use std::collections::BTreeMap;
-use std::fs::OpenOptions;
+use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::process;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
-use kmdf_sim::{Config, File, Image, Io, Rule, Sim, Stack, StackConfig, Status};
+use kmdf_sim::{
+    Config, Driver, Faults, Image, RegistryValue, Rule, Sim, Stack, StackConfig, Status,
+};
+use readahead_protocol::filter::{IOCTL_STATISTICS, Statistics};
+use readahead_protocol::testdev::{Counters, IOCTL_COUNTERS};
 use windows_registry::{Key, Type};
-use windows_sys::Wdk::System::SystemServices::{IRP_MJ_CLOSE, IRP_MJ_CREATE};
 
 use crate::irp::Irp;
+use crate::relay::{Message, Relay, Route};
 
-/// Where the stand-in for pnputil names the images, bottom up, in the device's hardware key.
+/// The strings that name the images, bottom up, in the key that the bridge is started from.
 const IMAGES: [&str; 2] = ["BridgeFunction", "BridgeFilter"];
+/// The string that gives the device its instance ID.
+const INSTANCE_ID: &str = "BridgeInstanceId";
+/// The string that names a file for the drivers' counts, which is written when the device goes.
+const COUNTS: &str = "BridgeCounts";
+/// The number of the filter's allocation that fails while the device is added and started.
+const FAIL_ALLOCATION: &str = "BridgeFailAllocation";
 /// A line for each time that the device has been removed.
 const LOG: &str = r"C:\work\bridge.log";
-const TICK: Duration = Duration::from_millis(2);
 
-enum Message {
-    Submit(Irp, Sender<Status>),
-    Cancel(usize),
+/// How the simulated drivers have made themselves known.
+#[derive(Default)]
+pub struct Published {
+    pub interfaces: Vec<u128>,
+    pub links: Vec<String>,
+    /// The values of `SERIALCOMM`.
+    pub ports: Vec<(String, String)>,
 }
 
 pub struct Host {
@@ -30,30 +41,60 @@ pub struct Host {
     thread: JoinHandle<()>,
 }
 
-impl Host {
-    /// Builds and starts the stack. Also returns the interface classes that its drivers enabled.
-    pub fn start(key: &Key) -> (Self, Vec<u128>) {
-        let images: Vec<Image> = (IMAGES.iter())
+/// What the simulator's thread needs from the registry.
+struct Plan {
+    images: Vec<Image>,
+    values: Vec<(String, RegistryValue)>,
+    instance_id: Option<String>,
+    counts: Option<String>,
+    faults: Faults,
+}
+
+impl Plan {
+    fn read(key: &Key) -> Self {
+        let images = (IMAGES.iter())
             .filter_map(|name| key.get_string(name).ok())
-            .map(|path| Image::open(path).expect("the installed image loads"))
-            .collect();
-        let settings: Vec<(String, u32)> = (key.values().expect("the key can be read"))
-            .filter(|(_, value)| value.ty() == Type::U32)
-            .filter_map(|(name, value)| Some((name, value.try_into().ok()?)))
-            .collect();
+            .map(|path| Image::open(path).expect("the installed image loads"));
+        let values = (key.values().expect("the key can be read")).filter_map(|(name, value)| {
+            let value = match value.ty() {
+                Type::U32 => RegistryValue::Dword(value.try_into().ok()?),
+                Type::String => RegistryValue::String(value.try_into().ok()?),
+                _ => return None,
+            };
+            Some((name, value))
+        });
+        Self {
+            images: images.collect(),
+            values: values.collect(),
+            instance_id: key.get_string(INSTANCE_ID).ok(),
+            counts: key.get_string(COUNTS).ok(),
+            faults: (key.get_u32(FAIL_ALLOCATION))
+                .map_or(Faults::None, |nth| Faults::Allocation(nth.into())),
+        }
+    }
+}
+
+impl Host {
+    /// Builds and starts the stack. One that does not start publishes nothing.
+    pub fn start(key: &Key) -> (Self, Published) {
+        let plan = Plan::read(key);
         let (messages, inbox) = mpsc::channel();
-        let (started, interfaces) = mpsc::channel();
-        let thread = thread::spawn(move || simulate(&images, &settings, &started, &inbox));
-        let interfaces = interfaces.recv().unwrap_or_default();
-        (Self { messages, thread }, interfaces)
+        let (started, published) = mpsc::channel();
+        let thread = thread::spawn(move || simulate(&plan, started, &inbox));
+        let published = published.recv().unwrap_or_default();
+        (Self { messages, thread }, published)
     }
 
     /// Returns what the dispatch routine should.
-    pub fn submit(&self, irp: Irp) -> Status {
+    pub fn submit(&self, irp: Irp, route: Route) -> Status {
         let (reply, status) = mpsc::channel();
-        let _ = self.messages.send(Message::Submit(irp, reply));
-        // With no reply the run has died, and this process is about to end.
-        status.recv().unwrap_or(Status::PENDING)
+        match self.messages.send(Message::Submit(irp, route, reply)) {
+            Err(mpsc::SendError(Message::Submit(irp, ..))) => {
+                irp.complete(Status::NO_SUCH_DEVICE, 0, &[])
+            }
+            // With no reply the run has died, and this process is about to end.
+            _ => status.recv().unwrap_or(Status::PENDING),
+        }
     }
 
     /// Cancels the IRP at this address. It comes after that IRP's submission, and before the next.
@@ -67,29 +108,20 @@ impl Host {
     }
 }
 
-fn simulate(
-    images: &[Image],
-    settings: &[(String, u32)],
-    started: &Sender<Vec<u128>>,
-    inbox: &Receiver<Message>,
-) {
+fn simulate(plan: &Plan, started: Sender<Published>, inbox: &Receiver<Message>) {
     let config = Config {
         // Row a44 of selftest is this very mistake.
         intended: &[Rule::CancelErased],
         ..Config::default()
     };
     let outcome = kmdf_sim::run(config, |sim| {
-        let load = |image| sim.load(image).expect("DriverEntry succeeds");
-        let drivers: Vec<_> = images.iter().map(load).collect();
-        let config = (settings.iter()).fold(StackConfig::new(&drivers), |config, (name, value)| {
-            config.dword(name, *value)
-        });
-        let stack = sim.add_stack(config);
-        assert_eq!(stack.start(), Status::SUCCESS);
-        started.send(stack.interfaces()).expect("start is waiting");
-
-        let cancels = Device::new(sim, stack).serve(inbox);
-        stack.remove();
+        let drivers: Vec<Driver> = (plan.images.iter())
+            .map_while(|image| sim.load(image).ok())
+            .collect();
+        let mut cancels = 0;
+        if drivers.len() == plan.images.len() {
+            cancels = run_stack(sim, &drivers, plan, &started, inbox);
+        }
         drivers.iter().rev().for_each(|driver| driver.unload());
         cancels
     });
@@ -105,96 +137,74 @@ fn simulate(
     }
 }
 
-struct Device {
+/// The device's whole life. Returns how many cancels found their request pending.
+fn run_stack(
     sim: Sim,
-    stack: Stack,
-    /// By the address of Wine's file object.
-    files: BTreeMap<usize, File>,
-    pending: Vec<(Irp, Io)>,
+    drivers: &[Driver],
+    plan: &Plan,
+    started: &Sender<Published>,
+    inbox: &Receiver<Message>,
+) -> u64 {
+    let config = (plan.values.iter()).fold(StackConfig::new(drivers), |config, (name, value)| {
+        config.value(name, value.clone())
+    });
+    let inject = |faults| {
+        drivers
+            .iter()
+            .skip(1)
+            .for_each(|filter| filter.inject(faults))
+    };
+    inject(plan.faults);
+    let stack = match &plan.instance_id {
+        Some(id) => sim.add_stack_as(id, config),
+        None => sim.add_stack(config),
+    };
+    let mut relay = Relay::new(sim, stack);
+    let status = stack.start();
+    inject(Faults::None);
+    if status == Status::SUCCESS {
+        started
+            .send(published(sim, stack))
+            .expect("start is waiting");
+        relay.serve(inbox);
+        if let Some(path) = &plan.counts {
+            relay.close_all();
+            fs::write(path, counts(stack)).expect("the counts can be written");
+        }
+        stack.surprise_remove();
+        relay.close_all();
+    }
+    stack.remove();
+    relay.cancels
 }
 
-impl Device {
-    fn new(sim: Sim, stack: Stack) -> Self {
-        Self {
-            sim,
-            stack,
-            files: BTreeMap::new(),
-            pending: Vec::new(),
-        }
+fn published(sim: Sim, stack: Stack) -> Published {
+    let ports = (sim.device_map("SERIALCOMM").into_iter()).filter_map(|entry| match entry {
+        (device, RegistryValue::String(port)) => Some((device, port)),
+        _ => None,
+    });
+    Published {
+        interfaces: stack.interfaces(),
+        links: sim.symbolic_links(),
+        ports: ports.collect(),
     }
+}
 
-    /// Runs until the device is removed. Returns how many cancels found their request pending.
-    fn serve(mut self, inbox: &Receiver<Message>) -> u64 {
-        let mut cancels = 0;
-        let mut clock = Instant::now();
-        loop {
-            match inbox.recv_timeout(TICK) {
-                Ok(Message::Submit(irp, reply)) => {
-                    let _ = reply.send(self.submit(irp));
-                }
-                Ok(Message::Cancel(address)) => {
-                    let mut pending = self.pending.iter();
-                    if let Some((_, io)) = pending.find(|(irp, _)| irp.address() == address) {
-                        io.cancel();
-                        cancels += 1;
-                    }
-                }
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => break,
-            }
-            let now = Instant::now();
-            self.sim.sleep(now - clock);
-            clock = now;
-            self.complete_finished();
-        }
-        self.stack.surprise_remove();
-        while let Some((_, file)) = self.files.pop_first() {
-            self.close(file);
-        }
-        cancels
-    }
-
-    fn submit(&mut self, irp: Irp) -> Status {
-        let status = match irp.major() {
-            IRP_MJ_CREATE => match self.stack.open() {
-                Ok(file) => {
-                    self.files.insert(irp.file(), file);
-                    Status::SUCCESS
-                }
-                Err(status) => status,
-            },
-            // Wine sends no cleanup, so this stands for both.
-            IRP_MJ_CLOSE => {
-                if let Some(file) = self.files.remove(&irp.file()) {
-                    self.close(file);
-                }
-                Status::SUCCESS
-            }
-            _ => {
-                let io = self.files[&irp.file()].submit(irp.request());
-                if let Some(done) = io.result() {
-                    return irp.complete(done.status, done.information, &done.data);
-                }
-                irp.pend();
-                self.pending.push((irp, io));
-                return Status::PENDING;
-            }
-        };
-        irp.complete(status, 0, &[])
-    }
-
-    fn close(&mut self, file: File) {
-        file.close();
-        while !file.is_closed() {
-            self.sim.sleep(TICK);
-        }
-        self.complete_finished();
-    }
-
-    fn complete_finished(&mut self) {
-        for (irp, io) in self.pending.extract_if(.., |(_, io)| io.is_done()) {
-            let done = io.wait();
-            irp.complete(done.status, done.information, &done.data);
-        }
-    }
+/// A line for each of the test device's counters, and for the filter's if it answers.
+fn counts(stack: Stack) -> String {
+    let file = stack.open().expect("no other handle is open");
+    let device = file.ioctl(IOCTL_COUNTERS, &Counters::HEADER.to_bytes(), Counters::SIZE);
+    let filter = file.ioctl(
+        IOCTL_STATISTICS,
+        &Statistics::HEADER.to_bytes(),
+        Statistics::SIZE,
+    );
+    file.close();
+    let device = (Counters::from_bytes(&device.data).into_iter())
+        .flat_map(|counters| counters.fields())
+        .map(|(name, value)| format!("device.{name} {value}\n"));
+    let filter = (Statistics::from_bytes(&filter.data).into_iter())
+        .flat_map(|statistics| statistics.fields())
+        .map(|(name, value)| format!("filter.{name} {value}\n"));
+    device.chain(filter).collect()
 }

@@ -1,33 +1,39 @@
-//! A WDM function driver for Wine, which has no KMDF. It runs the two real drivers in the simulator
-//! and hands them every request that reaches its one device.
+//! A WDM driver for Wine, which has no KMDF. It runs the two real drivers in the simulator, gives
+//! them their names in Wine, and hands them every request that reaches those names.
+//!
+//! It is the function driver of one device, and takes the images and settings from that device's
+//! hardware key. If the key [`STANDALONE`] exists, it starts from that instead, as a COM port with
+//! no Plug and Play device.
 //!
 //! Wine runs drivers in an ordinary process, so `std` works here.
 
 mod host;
 mod irp;
+mod names;
+mod relay;
 
-use std::ptr::{null, null_mut};
+use std::ptr::null_mut;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, MutexGuard};
 
-use windows_registry::Key;
+use windows_registry::{Key, LOCAL_MACHINE};
 use windows_sys::Wdk::Foundation::{DEVICE_OBJECT, DRIVER_OBJECT, IRP};
-use windows_sys::Wdk::Storage::FileSystem::{DO_BUFFERED_IO, DO_DEVICE_INITIALIZING};
 use windows_sys::Wdk::System::SystemServices::{
     IRP_MJ_PNP, IRP_MN_REMOVE_DEVICE, IRP_MN_START_DEVICE, IoAttachDeviceToDeviceStack,
-    IoCreateDevice, IoDeleteDevice, IoDetachDevice, IoOpenDeviceRegistryKey,
-    IoRegisterDeviceInterface, IoReleaseCancelSpinLock, IoSetDeviceInterfaceState,
+    IoDeleteDevice, IoDetachDevice, IoOpenDeviceRegistryKey, IoReleaseCancelSpinLock,
     PLUGPLAY_REGKEY_DEVICE,
 };
-use windows_sys::Win32::Foundation::{NTSTATUS, STATUS_SUCCESS, UNICODE_STRING};
+use windows_sys::Win32::Foundation::{
+    NTSTATUS, STATUS_SUCCESS, STATUS_UNSUCCESSFUL, UNICODE_STRING,
+};
 use windows_sys::Win32::System::Registry::KEY_READ;
-use windows_sys::core::GUID;
 
 use crate::host::Host;
 use crate::irp::Irp;
+use crate::names::{Names, create_device};
 
-const FILE_DEVICE_UNKNOWN: u32 = 0x22;
+const STANDALONE: &str = r"SYSTEM\CurrentControlSet\Services\bridge\Port";
 
 /// The physical device. It is outside [`STARTED`], because starting makes Wine send more PnP IRPs.
 static BELOW: AtomicPtr<DEVICE_OBJECT> = AtomicPtr::new(null_mut());
@@ -35,12 +41,8 @@ static STARTED: Mutex<Option<Started>> = Mutex::new(None);
 
 struct Started {
     host: Host,
-    /// The name of each interface that the simulated drivers have enabled.
-    links: Vec<UNICODE_STRING>,
+    names: Names,
 }
-
-// SAFETY: the names are in the kernel's pool, which belongs to no thread.
-unsafe impl Send for Started {}
 
 fn started() -> MutexGuard<'static, Option<Started>> {
     STARTED.lock().expect("no dispatch routine has panicked")
@@ -48,45 +50,55 @@ fn started() -> MutexGuard<'static, Option<Started>> {
 
 #[unsafe(export_name = "DriverEntry")]
 extern "system" fn driver_entry(driver: &mut DRIVER_OBJECT, _: *const UNICODE_STRING) -> NTSTATUS {
-    extern "system" fn unload(_: *const DRIVER_OBJECT) {}
+    extern "system" fn unload(_: *const DRIVER_OBJECT) {
+        stop();
+    }
 
     driver.MajorFunction.fill(Some(dispatch));
     driver.MajorFunction[IRP_MJ_PNP as usize] = Some(pnp);
     driver.DriverUnload = Some(unload);
-    // SAFETY: every driver object has an extension.
-    unsafe { (*driver.DriverExtension).AddDevice = Some(add_device) };
-    STATUS_SUCCESS
+    let Ok(key) = LOCAL_MACHINE.open(STANDALONE) else {
+        // SAFETY: every driver object has an extension.
+        unsafe { (*driver.DriverExtension).AddDevice = Some(add_device) };
+        return STATUS_SUCCESS;
+    };
+    // SAFETY: this is our driver object.
+    unsafe { start(&key, driver, null_mut()) };
+    if started()
+        .as_ref()
+        .is_some_and(|started| started.names.has_port())
+    {
+        return STATUS_SUCCESS;
+    }
+    stop();
+    STATUS_UNSUCCESSFUL
 }
 
 unsafe extern "system" fn add_device(
     driver: *const DRIVER_OBJECT,
     physical: *const DEVICE_OBJECT,
 ) -> NTSTATUS {
-    let mut ours = null_mut();
-    // SAFETY: the system passes both objects, and `ours` is used only once it has been created.
+    // SAFETY: the system passes both objects.
     let below = unsafe {
-        let status = IoCreateDevice(driver, 0, null(), FILE_DEVICE_UNKNOWN, 0, false, &mut ours);
-        if status != STATUS_SUCCESS {
-            return status;
-        }
-        (*ours).Flags = (*ours).Flags & !DO_DEVICE_INITIALIZING | DO_BUFFERED_IO;
-        IoAttachDeviceToDeviceStack(ours, physical)
+        create_device(driver, None).map(|ours| IoAttachDeviceToDeviceStack(ours, physical))
     };
-    BELOW.store(below, SeqCst);
-    STATUS_SUCCESS
+    below
+        .map(|below| BELOW.store(below, SeqCst))
+        .err()
+        .unwrap_or(STATUS_SUCCESS)
 }
 
 unsafe extern "system" fn pnp(ours: *const DEVICE_OBJECT, irp: *mut IRP) -> NTSTATUS {
     // SAFETY: the system has just handed the IRP to this driver.
     let irp = unsafe { Irp::new(irp) };
     let (minor, below) = (irp.minor(), BELOW.load(SeqCst));
-    match minor {
-        IRP_MN_START_DEVICE => start(below),
-        IRP_MN_REMOVE_DEVICE => stop(),
-        _ => {}
-    }
     // SAFETY: we are attached to `below` until the removal has gone down.
     unsafe {
+        match minor {
+            IRP_MN_START_DEVICE => start(&hardware_key(below), (*ours).DriverObject, below),
+            IRP_MN_REMOVE_DEVICE => stop(),
+            _ => {}
+        }
         let status = irp.pass_to(below);
         if minor == IRP_MN_REMOVE_DEVICE {
             IoDetachDevice(below);
@@ -96,50 +108,42 @@ unsafe extern "system" fn pnp(ours: *const DEVICE_OBJECT, irp: *mut IRP) -> NTST
     }
 }
 
-fn start(physical: *mut DEVICE_OBJECT) {
+/// # Safety
+/// `physical` is alive.
+unsafe fn hardware_key(physical: *mut DEVICE_OBJECT) -> Key {
     let mut key = null_mut();
-    // SAFETY: the device is alive, and the key that is opened is ours to close.
-    let key = unsafe {
+    // SAFETY: the caller vouches for the device, and the key that is opened is ours to close.
+    unsafe {
         let status = IoOpenDeviceRegistryKey(physical, PLUGPLAY_REGKEY_DEVICE, KEY_READ, &mut key);
         assert_eq!(status, STATUS_SUCCESS, "the hardware key opens");
         Key::from_raw(key)
-    };
-    let (host, interfaces) = Host::start(&key);
-    let mut started = started();
-    let links = &mut started
-        .insert(Started {
-            host,
-            links: Vec::new(),
-        })
-        .links;
-    for class in interfaces.into_iter().map(GUID::from_u128) {
-        let mut link = UNICODE_STRING::default();
-        // SAFETY: the device is alive, and `link` is used only once it is filled.
-        unsafe {
-            let status = IoRegisterDeviceInterface(physical, &class, null(), &mut link);
-            assert_eq!(status, STATUS_SUCCESS, "the interface is registered");
-            IoSetDeviceInterfaceState(&link, true);
-        }
-        links.push(link);
     }
+}
+
+/// # Safety
+/// As for [`Names::publish`].
+unsafe fn start(key: &Key, driver: *const DRIVER_OBJECT, physical: *mut DEVICE_OBJECT) {
+    let (host, published) = Host::start(key);
+    // Held meanwhile, so that a program which sees a name does not find the device missing.
+    let mut started = started();
+    // SAFETY: the caller's conditions are the same.
+    let names = unsafe { Names::publish(published, driver, physical) };
+    *started = Some(Started { host, names });
 }
 
 fn stop() {
-    let Some(Started { host, links }) = started().take() else {
+    let Some(Started { host, names }) = started().take() else {
         return;
     };
-    for link in links {
-        // SAFETY: the name came from IoRegisterDeviceInterface.
-        unsafe { IoSetDeviceInterfaceState(&link, false) };
-    }
+    drop(names);
     host.stop();
 }
 
-unsafe extern "system" fn dispatch(_: *const DEVICE_OBJECT, irp: *mut IRP) -> NTSTATUS {
+unsafe extern "system" fn dispatch(device: *const DEVICE_OBJECT, irp: *mut IRP) -> NTSTATUS {
     // SAFETY: the system has just handed the IRP to this driver.
     let irp = unsafe { Irp::new(irp) };
     let status = match &*started() {
-        Some(Started { host, .. }) => host.submit(irp),
+        Some(Started { host, names }) => host.submit(irp, names.route_to(device)),
         None => irp.complete(kmdf_sim::Status::DELETE_PENDING, 0, &[]),
     };
     status.0.cast_signed()
