@@ -90,7 +90,6 @@ pub struct Arrival<'d, K> {
 }
 
 impl<'d, K: Kind> Arrival<'d, K> {
-    #[inline(always)]
     fn location(&self) -> &IO_STACK_LOCATION {
         // SAFETY: the IRP is ours until `self` is consumed.
         unsafe { wdm::own_location(self.irp) }
@@ -101,13 +100,11 @@ impl<'d, K: Kind> Arrival<'d, K> {
     }
 
     /// The length of a read or a write, or the code of a control request.
-    #[inline(always)]
     pub fn detail(&self) -> K::Detail {
         crate::queue::detail::<K>(self.location())
     }
 
     /// Which file it was sent on, without a call to the framework. A driver above may send none.
-    #[inline(always)]
     pub fn file_id(&self) -> Option<FileId> {
         NonNull::new(self.file_object()).map(FileId::of)
     }
@@ -119,7 +116,6 @@ impl<'d, K: Kind> Arrival<'d, K> {
 
     /// Keeps its file, to be looked up after the IRP has gone. `None` also if the file is being
     /// closed.
-    #[inline(always)]
     pub fn pin_file(&self) -> Option<PinnedFile<'d>> {
         let object = NonNull::new(self.file_object())?;
         // SAFETY: an IRP's sender keeps its file alive.

@@ -20,7 +20,6 @@ impl Rundown {
     }
 
     /// `None` once it is closed.
-    #[inline(always)]
     pub(crate) fn enter(&self) -> Option<Inside<'_>> {
         let before = self.0.fetch_add(1, SeqCst);
         let inside = Inside(self);
@@ -42,7 +41,6 @@ impl Rundown {
 }
 
 impl Drop for Inside<'_> {
-    #[inline(always)]
     fn drop(&mut self) {
         self.0.0.fetch_sub(1, Release);
     }

@@ -81,7 +81,6 @@ impl Status {
 
     /// A status that a request can end with. Its sender would wait for ever on [`Status::PENDING`],
     /// and Driver Verifier stops the system for that and for -1.
-    #[inline(always)]
     pub(crate) const fn as_final(self) -> Self {
         match self {
             Self::PENDING | Self(-1) => Self::DRIVER_INTERNAL_ERROR,

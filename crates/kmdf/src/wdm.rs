@@ -7,7 +7,6 @@ use crate::Status;
 
 /// The place of the pointer to the current stack location. It makes no reference to the IRP, whose
 /// cancel flag another thread may be setting.
-#[inline(always)]
 fn location_pointer(irp: PIRP) -> *mut *mut IO_STACK_LOCATION {
     const OFFSET: usize = core::mem::offset_of!(
         IRP,
@@ -23,7 +22,6 @@ fn location_pointer(irp: PIRP) -> *mut *mut IO_STACK_LOCATION {
 ///
 /// # Safety
 /// The driver owns `irp` for all of `'a`, and it came from above.
-#[inline(always)]
 pub(crate) unsafe fn own_location<'a>(irp: PIRP) -> &'a IO_STACK_LOCATION {
     let pointer = location_pointer(irp);
     // SAFETY: the caller vouches for the IRP.

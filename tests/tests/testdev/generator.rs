@@ -74,7 +74,7 @@ fn nothing_that_fits_is_lost_when_the_device_is_held_up_or_loses_power() {
         let reads = device.start_reads(64, 16);
         let hook = device
             .driver
-            .hook("WdfSpinLockRelease", When::After, move |_| {
+            .hook("KeReleaseSpinLock", When::After, move |_| {
                 if sim.random(8) == 0 {
                     sim.sleep(ms(1));
                 }

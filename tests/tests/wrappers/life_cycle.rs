@@ -95,6 +95,18 @@ fn a_timer_that_is_stopped_or_put_off_for_ever_does_not_run() {
     }
 }
 
+#[test]
+fn the_type_below_is_known_before_the_device_is_created_even_above_another_driver() {
+    run(|rig| {
+        // The driver fails its device add if the type then turns out to be another.
+        let mut config = rig.config(&[(setting::FUNCTION, 1)]);
+        config.drivers.push(rig.driver);
+        let stack = rig.sim.add_stack(config);
+        assert_eq!(stack.add_statuses(), [Status::SUCCESS; 2]);
+        stack.remove();
+    });
+}
+
 fn port(rig: &Rig, name: &str) -> StackConfig {
     let config = rig.config(&[(setting::FUNCTION, 1)]);
     config.value("PortName", RegistryValue::String(name.into()))

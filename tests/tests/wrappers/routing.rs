@@ -139,3 +139,17 @@ fn a_control_request_waits_among_reads_unless_its_buffer_may_be_read_only() {
         assert_eq!(rig.lines(), ["cancelled a control request of 3"]);
     });
 }
+
+#[test]
+fn a_reply_that_cannot_be_parked_comes_back_with_its_bytes() {
+    run_open(|rig, file| {
+        let read = file.submit(Request::read(4));
+        (rig.driver).inject(Faults::Named("WdfRequestForwardToIoQueue", 0));
+        command(file, Command::Feed, b'a'.into());
+        let ended = read.wait();
+        assert_eq!(
+            (ended.status, ended.data),
+            (Status::BUFFER_OVERFLOW, b"a".into())
+        );
+    });
+}

@@ -95,6 +95,22 @@ impl<'d, T: DeviceEvents<'d>> DeviceInit<'d, T> {
         unsafe { wdf!(WdfDeviceInitSetExclusive, self.raw, 1) }
     }
 
+    /// The `FILE_DEVICE_...` type of the device that this one will be attached to.
+    #[cfg(driver_model__driver_type = "KMDF")]
+    pub fn type_below(&self) -> u32 {
+        use wdk_sys::ntddk::{IoGetAttachedDeviceReference, ObfDereferenceObject};
+
+        // SAFETY: `raw` is valid until `create` consumes it.
+        let physical = unsafe { wdf!(WdfFdoInitWdmGetPhysicalDevice, self.raw) };
+        // SAFETY: the physical device lives throughout device add.
+        let top = unsafe { IoGetAttachedDeviceReference(physical) };
+        // SAFETY: we have a reference on it, and its type never changes.
+        let device_type = unsafe { (*top).DeviceType };
+        // SAFETY: this gives up that reference.
+        unsafe { ObfDereferenceObject(top.cast()) };
+        device_type
+    }
+
     /// Opens the device's hardware key for reading.
     pub fn open_registry_key<'p>(&self, passive: Passive<'p>) -> Result<RegistryKey<'p>> {
         // SAFETY: `raw` is valid until `create` consumes it.

@@ -76,7 +76,6 @@ unsafe impl Sync for PinnedFile<'_> {}
 impl<'d> PinnedFile<'d> {
     /// # Safety
     /// `object` is a `FILE_OBJECT` that stays alive during this call.
-    #[inline(always)]
     pub(crate) unsafe fn new(
         device: Handle<'d, WDFDEVICE__>,
         object: NonNull<c_void>,
@@ -99,7 +98,6 @@ impl<'d> PinnedFile<'d> {
 }
 
 impl Drop for PinnedFile<'_> {
-    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: `new` took this reference.
         unsafe { ObDereferenceObjectDeferDelete(self.object.as_ptr()) }

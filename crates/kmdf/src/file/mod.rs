@@ -168,7 +168,6 @@ impl File<'_> {
 }
 
 impl Clone for File<'_> {
-    #[inline(always)]
     fn clone(&self) -> Self {
         self.context().holds.fetch_add(1, Ordering::Relaxed);
         Self(self.0, PhantomData)
@@ -222,6 +221,7 @@ unsafe fn take_references(handle: WDFFILEOBJECT, object: *mut c_void) -> Option<
 /// # Safety
 /// The caller has the references from [`take_references`], and gives them up.
 #[cfg_attr(driver_model__driver_type = "UMDF", expect(unused_variables))]
+#[cold]
 unsafe fn drop_references(handle: WDFFILEOBJECT, object: *mut c_void) {
     // SAFETY: the caller has this reference.
     unsafe {

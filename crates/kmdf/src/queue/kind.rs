@@ -42,7 +42,6 @@ pub(crate) const fn major_function<K: Kind>() -> u8 {
 
 /// What the stack location of an IRP of kind `K` asks for.
 #[cfg(driver_model__driver_type = "KMDF")]
-#[inline(always)]
 pub(crate) fn detail<K: Kind>(location: &IO_STACK_LOCATION) -> K::Detail {
     K::detail(location)
 }

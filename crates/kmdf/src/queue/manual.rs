@@ -98,17 +98,20 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
     /// A request that was last taken from this same queue goes back to its front, since the
     /// framework cannot forward a request to the queue that it came from.
     pub fn push(&self, request: Incoming<'d, K>) {
-        // SAFETY: the request is the driver's.
-        if unsafe { wdf!(WdfRequestGetIoQueue, request.raw()) } == self.handle.raw() {
-            return request.return_to_front();
+        if let Err((refused, status)) = self.try_push(request) {
+            refused.complete(status);
         }
+    }
+
+    /// As [`ManualQueue::push`], but a request that the queue refuses comes back, with the reason.
+    /// One that was already cancelled is not refused.
+    pub fn try_push(&self, request: Incoming<'d, K>) -> Result<(), (Incoming<'d, K>, Status)> {
         let raw = request.into_raw();
         // SAFETY: the request is the driver's, and both it and the queue belong to `'d`.
-        let status = Status(unsafe { wdf!(WdfRequestForwardToIoQueue, raw, self.handle.raw()) });
-        if !status.is_success() {
+        unsafe { enqueue(raw, self.handle.raw()) }.map_err(|status| {
             // SAFETY: a request that was refused is still the driver's.
-            unsafe { Incoming::<K>::from_raw(raw) }.complete(status);
-        }
+            (unsafe { Incoming::from_raw(raw) }, status)
+        })
     }
 
     /// Takes the oldest request. Cancelled ones may be completed inside this call, so hold no lock.
@@ -131,7 +134,6 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
         })
     }
 
-    #[inline(always)]
     fn retrieve(call: impl FnOnce(*mut WDFREQUEST) -> NTSTATUS) -> Option<Incoming<'d, K>> {
         let mut raw = MaybeUninit::uninit();
         Status(call(raw.as_mut_ptr())).ok().ok()?;
@@ -153,21 +155,30 @@ impl<K> Incoming<'_, K> {
         // SAFETY: a queue outlives its requests, and this crate gives queues no other context.
         let link = unsafe { object::try_context::<Link>(queue.cast()) };
         // SAFETY: the link is not written once the queue is in use.
-        if link.is_some_and(|link| unsafe { link.as_ref() }.is_manual_queue) {
-            self.return_to_front();
-        } else {
+        if !link.is_some_and(|link| unsafe { link.as_ref() }.is_manual_queue) {
             // The framework would refuse it too, but its verifier would break first.
-            self.complete(Status::INVALID_DEVICE_REQUEST);
+            return self.complete(Status::INVALID_DEVICE_REQUEST);
         }
-    }
-
-    fn return_to_front(self) {
         let raw = self.into_raw();
-        // SAFETY: the request is the driver's.
-        let status = Status(unsafe { wdf!(WdfRequestRequeue, raw) });
-        if !status.is_success() {
+        // SAFETY: the request is the driver's, and that is its own queue.
+        if let Err(status) = unsafe { enqueue(raw, queue) } {
             // SAFETY: a request that was refused is still the driver's.
             unsafe { Self::from_raw(raw) }.complete(status);
         }
     }
+}
+
+/// # Safety
+/// The driver owns `request`, and `queue` is a manual queue of the same device. The request stays
+/// the driver's on an error.
+unsafe fn enqueue(request: WDFREQUEST, queue: WDFQUEUE) -> Result<()> {
+    // SAFETY: the caller vouches for the request.
+    let status = if unsafe { wdf!(WdfRequestGetIoQueue, request) } == queue {
+        // SAFETY: as above.
+        unsafe { wdf!(WdfRequestRequeue, request) }
+    } else {
+        // SAFETY: the caller vouches for both.
+        unsafe { wdf!(WdfRequestForwardToIoQueue, request, queue) }
+    };
+    Status(status).ok()
 }

@@ -40,7 +40,6 @@ pub trait OnCancelled<'d, T, K: Kind> {
 
 /// # Safety
 /// A callback of a queue of `K` that a `Device<T>` created, which hands `request` to the driver.
-#[inline(always)]
 unsafe fn deliver<'d, T, K>(
     queue: WDFQUEUE,
     request: WDFREQUEST,

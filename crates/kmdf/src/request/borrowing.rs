@@ -97,6 +97,8 @@ impl<'d> Request<'d, Created, Idle> {
         if buffer.is_null() {
             return Err(this.abandon(Status::INVALID_USER_BUFFER));
         }
+        #[cfg(driver_model__driver_type = "KMDF")]
+        this.origin.0.context_mut().known_irp.before_format(target);
         let (to, all, position) = (target.raw(), null_mut(), null_mut());
         // SAFETY: the request is ours and idle, and `Borrowing` keeps the read from completing.
         let status = Status(unsafe {

@@ -69,6 +69,8 @@ pub(super) struct RequestContext {
     pub(super) lender: WDFREQUEST,
     #[cfg(driver_model__driver_type = "KMDF")]
     pub(super) driver_irp: Option<super::Irp>,
+    #[cfg(driver_model__driver_type = "KMDF")]
+    pub(super) known_irp: super::irp::KnownIrp,
     /// Where it goes when it is dropped, and its link while it is there.
     pub(super) home: Option<NonNull<Shelf>>,
     pub(super) next_at_home: *mut RequestContext,
@@ -135,6 +137,8 @@ impl<I: IrpOwner> Created<I> {
             lender: null_mut(),
             #[cfg(driver_model__driver_type = "KMDF")]
             driver_irp: None,
+            #[cfg(driver_model__driver_type = "KMDF")]
+            known_irp: super::irp::KnownIrp::NONE,
             home: None,
             next_at_home: null_mut(),
             waiting: None,
@@ -194,7 +198,6 @@ impl<I: IrpOwner> SealedOrigin for Created<I> {
 
 /// The status of a request that failed, or that succeeded and claimed more bytes than it asked for.
 #[cold]
-#[inline(never)]
 fn failure(status: Status) -> Status {
     if status.is_error() {
         status

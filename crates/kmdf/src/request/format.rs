@@ -64,7 +64,6 @@ impl Operation {
 impl Memory {
     /// The first `length` bytes. To the framework a length of zero means all of the memory, so
     /// that case is given none.
-    #[inline(always)]
     fn first(&self, length: usize) -> Result<(WDFMEMORY, WDFMEMORY_OFFSET)> {
         if length > self.bytes.len() {
             return Err(Status::INVALID_BUFFER_SIZE);
@@ -79,6 +78,8 @@ impl Memory {
 
 #[inline(always)]
 fn format(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) -> Result<()> {
+    #[cfg(driver_model__driver_type = "KMDF")]
+    own.known_irp.before_format(target);
     let (request, target) = (own.handle, target.raw());
     let (input, mut sent) = own.input.first(operation.input_length())?;
     let (output, mut wanted) = own.output.first(operation.output_length())?;
@@ -168,7 +169,7 @@ impl<'d, I: IrpOwner> Request<'d, Created<I>, Idle> {
         #[cfg(driver_model__driver_type = "KMDF")]
         // SAFETY: the request has just been formatted for `operation`.
         unsafe {
-            super::irp::finish_format(self.origin.context_mut(), operation, file)
+            super::irp::finish_format(self.origin.context_mut(), target, operation, file)
         };
         Ok(self.into_state(Formatted(Handle::new(target.raw()))))
     }

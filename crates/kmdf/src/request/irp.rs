@@ -6,7 +6,7 @@ use core::ptr::{NonNull, null_mut};
 
 use wdk_sys::_WDF_REQUEST_REUSE_FLAGS::WDF_REQUEST_REUSE_SET_NEW_IRP;
 use wdk_sys::ntddk::{IoAllocateIrp, IoFreeIrp, IoReuseIrp};
-use wdk_sys::{IO_STACK_LOCATION, IRP, PIRP, WDFREQUEST};
+use wdk_sys::{IO_STACK_LOCATION, IRP, PIRP, WDFIOTARGET, WDFREQUEST};
 
 use super::created::{RequestContext, SealedIrpOwner};
 use super::reuse::reuse;
@@ -14,7 +14,7 @@ use super::{
     Created, Done, FrameworkIrp, Idle, IrpOwner, Operation, Request, ReuseError, ReuseFlags,
     ReuseParams, WDF_REQUEST_REUSE_PARAMS_INIT,
 };
-use crate::{Device, File, Result, Status, wdf};
+use crate::{Device, File, IoTarget, Result, Status, wdf};
 
 /// An IRP that the driver allocated, and frees by dropping it. IRQL <= `DISPATCH_LEVEL`.
 pub struct Irp(NonNull<IRP>);
@@ -63,6 +63,7 @@ impl SealedIrpOwner for DriverIrp {
     fn before_delete(own: &mut RequestContext) {
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         let detach = WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP(params, NoIrp);
+        own.known_irp = KnownIrp::NONE;
         // SAFETY: the request is ours and not in flight, and we still have the IRP.
         if unsafe { reuse(own.handle, detach.raw()) }.is_ok() {
             own.driver_irp = None;
@@ -183,6 +184,7 @@ impl<'d, I: IrpOwner, S> Request<'d, Created<I>, S> {
         params: ReuseParams<N>,
     ) -> Result<Replaced<'d, N, Option<Irp>>, NotReplaced<'d, I, N>> {
         let (raw, new_irp) = (*params.raw(), params.new_irp);
+        self.origin.context_mut().known_irp = KnownIrp::NONE;
         // SAFETY: the request is ours, and both IRPs are accounted for below.
         if let Err(reason) = unsafe { reuse(self.raw(), &raw) } {
             let request = (self.abandon(reason.into()), new_irp);
@@ -199,10 +201,46 @@ impl<'d, I: IrpOwner, S> Request<'d, Created<I>, S> {
 
 /// # Safety
 /// The driver owns `request`, which has an IRP.
-#[inline(always)]
 pub(super) unsafe fn irp_of(request: WDFREQUEST) -> PIRP {
     // SAFETY: the caller vouches for the request.
     unsafe { wdf!(WdfRequestWdmGetIrp, request) }
+}
+
+/// A created request's IRP, remembered so that each format need not ask the framework for it.
+///
+/// A format replaces an IRP that has too few stack locations for its target, and a remote target's
+/// number can change when it is reopened. So this is kept only while the request goes to the device
+/// below a filter.
+pub(super) struct KnownIrp {
+    irp: PIRP,
+    target: WDFIOTARGET,
+}
+
+impl KnownIrp {
+    pub(super) const NONE: Self = Self {
+        irp: null_mut(),
+        target: null_mut(),
+    };
+
+    /// Call it before every format, since one that fails may still have replaced the IRP.
+    pub(super) fn before_format(&mut self, target: IoTarget<'_>) {
+        if self.target != target.raw() {
+            *self = Self::NONE;
+        }
+    }
+
+    /// # Safety
+    /// `request` is the one that this belongs to, and has just been formatted for `target`.
+    unsafe fn after_format(&mut self, request: WDFREQUEST, target: IoTarget<'_>) -> PIRP {
+        if self.target.is_null() {
+            // SAFETY: a formatted request has an IRP.
+            self.irp = unsafe { irp_of(request) };
+            if target.knows_our_files {
+                self.target = target.raw();
+            }
+        }
+        self.irp
+    }
 }
 
 /// `IoGetNextIrpStackLocation`
@@ -224,7 +262,6 @@ fn next_location(irp: &IRP) -> *mut IO_STACK_LOCATION {
 /// The framework gives such a target a buffer of its own and, at completion, copies back as many
 /// bytes as the target claims, however many that is. It skips the copy when `UserBuffer` is null.
 /// So this saves a copy, and a false claim cannot overrun our memory.
-#[inline(always)]
 pub(super) fn skip_copy_back(irp: &mut IRP) -> bool {
     // SAFETY: an IRP with no associated IRPs has this member of the union.
     let buffered =
@@ -236,15 +273,15 @@ pub(super) fn skip_copy_back(irp: &mut IRP) -> bool {
 }
 
 /// # Safety
-/// The request of `own` has just been formatted for `operation`.
-#[inline(always)]
+/// The request of `own` has just been formatted for `target` and `operation`.
 pub(super) unsafe fn finish_format(
     own: &mut RequestContext,
+    target: IoTarget<'_>,
     operation: Operation,
     file: Option<&File<'_>>,
 ) {
-    // SAFETY: a formatted request has an IRP.
-    let irp = unsafe { irp_of(own.handle) };
+    // SAFETY: the caller's conditions are the same.
+    let irp = unsafe { own.known_irp.after_format(own.handle, target) };
     // SAFETY: nobody else touches the IRP of a request that is not in flight.
     let irp = unsafe { &mut *irp };
     let input_length = operation.input_length();

@@ -4,7 +4,7 @@ use core::ptr::NonNull;
 
 use wdk_sys::WDFREQUEST;
 
-use super::{Arrived, Reply, Request};
+use super::{Arrived, Incoming, Reply, Request};
 use crate::queue::{ManualQueue, OnCancelled, Read};
 use crate::request::send::SealedOrigin;
 use crate::{Device, Result, Status};
@@ -26,6 +26,19 @@ struct Parked {
     written: usize,
 }
 
+impl Parked {
+    /// `request` must be the one that this was parted from.
+    fn rejoin<'d>(self, request: Incoming<'d, Read>) -> Reply<'d> {
+        Reply {
+            request: request.origin,
+            start: self.start,
+            capacity: self.capacity,
+            written: self.written,
+            device: request.device,
+        }
+    }
+}
+
 // SAFETY: as for `Reply`.
 unsafe impl Send for Parked {}
 // SAFETY: nothing is done with it through a shared reference.
@@ -43,14 +56,25 @@ impl<'d> ReplySlot<'d> {
 
     /// Parks `reply`. One that is still here is dropped, which fails its request.
     pub fn park(&mut self, reply: Reply<'d>) {
+        if let Err((refused, status)) = self.try_park(reply) {
+            refused.fail(status);
+        }
+    }
+
+    /// As [`ReplySlot::park`], but a reply that the queue refuses comes back, with the reason.
+    pub fn try_park(&mut self, reply: Reply<'d>) -> Result<(), (Reply<'d>, Status)> {
         drop(self.take());
-        self.parked = Some(Parked {
+        let parked = Parked {
             request: reply.request.handle(),
             start: reply.start,
             capacity: reply.capacity,
             written: reply.written,
-        });
-        self.queue.push(Request::new(reply.request, Arrived));
+        };
+        if let Err((refused, status)) = self.queue.try_push(Request::new(reply.request, Arrived)) {
+            return Err((parked.rejoin(refused), status));
+        }
+        self.parked = Some(parked);
+        Ok(())
     }
 
     /// The reply as it was parked. `None` if there is none, or if it has been cancelled.
@@ -59,13 +83,7 @@ impl<'d> ReplySlot<'d> {
         loop {
             let request = self.queue.pop()?;
             if request.raw() == parked.request {
-                return Some(Reply {
-                    request: request.origin,
-                    start: parked.start,
-                    capacity: parked.capacity,
-                    written: parked.written,
-                    device: request.device,
-                });
+                return Some(parked.rejoin(request));
             }
             // An earlier request, which the cancel handler has requeued. The buffer is not its own.
             request.complete(Status::CANCELLED);

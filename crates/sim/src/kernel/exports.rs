@@ -340,6 +340,11 @@ fn irps(table: &mut Table) {
             irp.reuse(status);
         },
     );
+    table.add(
+        "IoGetAttachedDeviceReference",
+        DISPATCH,
+        DeviceObject::top_of_stack,
+    );
     table.add("IoCancelIrp", DISPATCH, IrpPtr::request_cancel);
     table.add("IofCompleteRequest", DISPATCH, IrpPtr::complete);
     table.add(

@@ -32,7 +32,8 @@ commands! {
     KeepFile,
     /// Reports the kept file, tries to send a read on it, and drops it.
     UseKeptFile,
-    /// Appends the argument's low byte to the oldest read, which ends when it is full.
+    /// Appends the argument's low byte to the oldest read, which ends when it is full, or with
+    /// `STATUS_BUFFER_OVERFLOW` if it cannot be parked.
     Feed,
     /// Parks the next read in the slot, without taking what is there.
     ParkAnother,

@@ -92,7 +92,11 @@ impl<'d> State<'d> {
         reply.append(&[byte]);
         match reply.room() {
             0 => reply.complete(Status::SUCCESS),
-            _ => slot.park(reply),
+            _ => {
+                if let Err((refused, _)) = slot.try_park(reply) {
+                    refused.complete(Status::BUFFER_OVERFLOW);
+                }
+            }
         }
         Ok(())
     }

@@ -96,7 +96,11 @@ impl Driver for Wrappers {
             init.set_device_type(FILE_DEVICE_SERIAL_PORT);
             init.accept_flush();
         }
+        let type_below = init.type_below();
         let device = init.create()?;
+        if type_below != device.type_below() {
+            return Err(Status::OBJECT_TYPE_MISMATCH);
+        }
         dispatch::intercept::<Read, Self, _>(device, passive)?;
         dispatch::intercept::<Write, Self, _>(device, passive)?;
         dispatch::intercept::<Control, Self, _>(device, passive)?;
