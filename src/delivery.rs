@@ -129,7 +129,8 @@ impl<'d> Consumer<'d> for Delivery<'d> {
             Status::SUCCESS if self.buffer.is_empty() => {
                 _ = serve_one(filter, owner, |read| read.complete(status))
             }
-            Status::CANCELLED if !core::mem::replace(&mut self.has_retried, true) => {
+            Status::CANCELLED if !self.has_retried && !filter.waiting_reads.is_empty() => {
+                self.has_retried = true;
                 filter.stream.demand(filter);
             }
             _ => {}

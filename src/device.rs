@@ -61,10 +61,12 @@ impl Driver for Readahead {
         passive: Passive<'_>,
     ) -> Result<Filter<'d>> {
         init.set_filter();
-        init.watch_opens();
         let (settings, profile) = settings::read(&init, passive);
+        let profile = settings::profile_for(init.type_below(), profile)?;
+        if profile == Profile::Serial {
+            init.watch_opens();
+        }
         let device = init.create()?;
-        let profile = settings::profile_for(device.type_below(), profile)?;
 
         let waiting_reads = ManualQueue::new(device)?;
         waiting_reads.reserve_requests(passive)?;

@@ -141,7 +141,7 @@ fn removal_frees_nothing_under_the_last_completion_routine() {
             let releases = Rc::new(Cell::new(0));
             let count = releases.clone();
             rig.filter
-                .hook("WdfSpinLockRelease", When::After, move |call| {
+                .hook("KeReleaseSpinLock", When::After, move |call| {
                     if call.irql == DISPATCH_LEVEL && count.replace(count.get() + 1) == release {
                         sim.sleep(Rig::STALL);
                     }

@@ -78,7 +78,7 @@ fn the_pool_regains_its_depth_with_no_data_and_no_client() {
         scripted(&[], |rig, lower| {
             rig.owner();
             (0..8).for_each(|_| lower.end(Major::Read, status, &[]));
-            assert_eq!(rig.depth(), usize::from(status == Status::CANCELLED));
+            assert_eq!(rig.depth(), 0);
             rig.sim.sleep(ms(8 * 16));
             assert_eq!((rig.depth(), rig.statistics().backing_off), (8, 0));
         });
@@ -158,13 +158,14 @@ fn back_off_loses_nothing_that_a_prompt_client_gets() {
 }
 
 #[test]
-fn a_read_that_the_device_cancels_amid_data_is_sent_again_at_once() {
+fn a_read_that_the_device_cancels_is_sent_again_at_once_for_a_client_that_waits() {
     scripted(&[("PoolSize", 1)], |rig, lower| {
-        rig.owner();
+        let file = rig.open();
         for _ in 0..3 {
+            let read = rig.read(file, 9);
             lower.end(Major::Read, Status::CANCELLED, &[]);
             lower.give(b"x");
+            assert_eq!(ended(&read), brought(b"x"));
         }
-        assert_eq!(rig.statistics().buffered_bytes, 3);
     });
 }

@@ -45,7 +45,6 @@ fn the_completion_routine_takes_the_data_then_reuses_formats_arms_and_sends() {
             "WdfRequestCompleteWithInformation",
             "WdfRequestReuse",
             "WdfIoTargetFormatRequestForRead",
-            "WdfRequestWdmGetIrp",
             "WdfRequestSetCompletionRoutine",
             "WdfRequestSend",
         ];
