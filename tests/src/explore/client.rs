@@ -131,7 +131,10 @@ impl Client {
         while !rest.is_empty() && !self.is_closing.get() {
             let piece = &rest[..self.piece().min(rest.len())];
             let write = file.submit(Request::write(piece));
-            if self.session.cancels != 0 && self.device.sim.random(3) == 0 {
+            // A port's cancelled write does not say how much of it went out.
+            let may_cancel =
+                self.session.cancels != 0 && !self.device.plan.has_personality("serial");
+            if may_cancel && self.device.sim.random(3) == 0 {
                 self.device.dally();
                 write.cancel();
             }

@@ -285,7 +285,8 @@ impl Device {
             now.in_flight, pool_size as u64,
             "the pool is short: {now:?}"
         );
-        if self.machine.has_one_device {
+        // Above a port the filter may have a wait of its own there too.
+        if self.machine.has_one_device && !self.plan.has_personality("serial") {
             let below = self.machine.filter.stats().created_in_flight;
             assert_eq!(below, pool_size, "the pool is short, and does not know");
         }
