@@ -7,6 +7,7 @@ mod pacing;
 mod pass_through;
 mod purge;
 mod reuse;
+mod serial;
 mod settings;
 mod status;
 mod stop;
