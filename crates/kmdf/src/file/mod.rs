@@ -168,6 +168,7 @@ impl File<'_> {
 }
 
 impl Clone for File<'_> {
+    #[inline(always)]
     fn clone(&self) -> Self {
         self.context().holds.fetch_add(1, Ordering::Relaxed);
         Self(self.0, PhantomData)

@@ -32,6 +32,7 @@ impl<'d> RawLock<'d> {
         unsafe { KeReleaseSpinLock(self.0.get(), held.0) }
     }
 
+    #[cold]
     pub(super) fn report_recursion(&self) -> ! {
         let lock = self.0.get().addr() as u64;
         // SAFETY: it may be called at any IRQL.

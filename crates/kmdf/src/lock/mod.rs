@@ -90,6 +90,7 @@ impl<T: Send> SpinLock<'_, T> {
     /// A thread that already holds the lock could get neither the value nor a result. It stops with
     /// `WDF_VIOLATION` (`WDF_RECURSIVE_LOCK`), as under KMDF's verifier, rather than spin for ever
     /// or, under UMDF, get a second `&mut`. Where that could happen, use [`SpinLock::try_with`].
+    #[inline(always)]
     pub fn with<R>(&self, locked: impl FnOnce(&mut T) -> R + Send) -> R {
         let held = self.lock.acquire();
         // SAFETY: the lock is held, and was not before, so this is the only reference.

@@ -134,6 +134,7 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
         })
     }
 
+    #[inline(always)]
     fn retrieve(call: impl FnOnce(*mut WDFREQUEST) -> NTSTATUS) -> Option<Incoming<'d, K>> {
         let mut raw = MaybeUninit::uninit();
         Status(call(raw.as_mut_ptr())).ok().ok()?;

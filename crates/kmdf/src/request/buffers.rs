@@ -13,6 +13,7 @@ use crate::queue::{Control, Read};
 use crate::{Brand, Result, Status, wdf};
 
 /// Runs a `WdfRequestRetrieve...Buffer` call. A buffer of no bytes is `BUFFER_TOO_SMALL`.
+#[inline(always)]
 fn retrieve(call: impl FnOnce(*mut PVOID, *mut usize) -> NTSTATUS) -> Result<(NonNull<u8>, usize)> {
     let (mut start, mut length) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     Status(call(start.as_mut_ptr(), length.as_mut_ptr())).ok()?;
@@ -118,6 +119,7 @@ impl Reply<'_> {
     }
 
     /// Appends as much of `bytes` as fits, and returns the rest.
+    #[inline(always)]
     pub fn append<'b>(&mut self, bytes: &'b [u8]) -> &'b [u8] {
         let (fits, rest) = bytes.split_at(bytes.len().min(self.room()));
         let end = self.start.as_ptr().wrapping_add(self.written);
@@ -134,6 +136,7 @@ impl Reply<'_> {
     }
 
     /// Completes the request. Its sender's code may run inside this call, so hold no lock.
+    #[inline(always)]
     pub fn complete(self, status: Status) {
         // SAFETY: `append` has written this many bytes.
         unsafe { self.request.complete(status, self.written) }

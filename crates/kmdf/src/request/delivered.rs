@@ -43,6 +43,7 @@ impl<K> Delivered<K> {
 
     /// # Safety
     /// If the request has output, its first `information` bytes have been written.
+    #[inline(always)]
     pub(super) unsafe fn complete(self, status: Status, information: usize) {
         let (request, information) = (self.into_raw(), information as _);
         // SAFETY: the request is ours, is consumed here, and has lent no memory.

@@ -28,6 +28,7 @@ impl EarlyCompletions {
     ///
     /// # Safety
     /// The caller owns the request of `own`, and gives it up.
+    #[cold]
     pub(super) unsafe fn defer(
         &self,
         mut own: NonNull<RequestContext>,

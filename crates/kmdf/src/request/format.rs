@@ -64,6 +64,7 @@ impl Operation {
 impl Memory {
     /// The first `length` bytes. To the framework a length of zero means all of the memory, so
     /// that case is given none.
+    #[inline(always)]
     fn first(&self, length: usize) -> Result<(WDFMEMORY, WDFMEMORY_OFFSET)> {
         if length > self.bytes.len() {
             return Err(Status::INVALID_BUFFER_SIZE);

@@ -223,6 +223,7 @@ impl KnownIrp {
     };
 
     /// Call it before every format, since one that fails may still have replaced the IRP.
+    #[inline(always)]
     pub(super) fn before_format(&mut self, target: IoTarget<'_>) {
         if self.target != target.raw() {
             *self = Self::NONE;
@@ -231,6 +232,7 @@ impl KnownIrp {
 
     /// # Safety
     /// `request` is the one that this belongs to, and has just been formatted for `target`.
+    #[inline(always)]
     unsafe fn after_format(&mut self, request: WDFREQUEST, target: IoTarget<'_>) -> PIRP {
         if self.target.is_null() {
             // SAFETY: a formatted request has an IRP.
@@ -262,6 +264,7 @@ fn next_location(irp: &IRP) -> *mut IO_STACK_LOCATION {
 /// The framework gives such a target a buffer of its own and, at completion, copies back as many
 /// bytes as the target claims, however many that is. It skips the copy when `UserBuffer` is null.
 /// So this saves a copy, and a false claim cannot overrun our memory.
+#[inline(always)]
 pub(super) fn skip_copy_back(irp: &mut IRP) -> bool {
     // SAFETY: an IRP with no associated IRPs has this member of the union.
     let buffered =
@@ -274,6 +277,7 @@ pub(super) fn skip_copy_back(irp: &mut IRP) -> bool {
 
 /// # Safety
 /// The request of `own` has just been formatted for `target` and `operation`.
+#[inline(always)]
 pub(super) unsafe fn finish_format(
     own: &mut RequestContext,
     target: IoTarget<'_>,

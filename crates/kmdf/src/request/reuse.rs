@@ -124,6 +124,7 @@ pub type Reused<'d, O> = Result<Request<'d, O, Idle>, ReuseError<Request<'d, O, 
 /// # Safety
 /// The driver owns `request`, which is not in flight. The caller accounts for any IRP that
 /// `params` attaches or detaches.
+#[inline(always)]
 pub(super) unsafe fn reuse(
     request: WDFREQUEST,
     params: &WDF_REQUEST_REUSE_PARAMS,

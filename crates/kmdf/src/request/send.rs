@@ -170,6 +170,7 @@ pub(super) fn options(flags: WDF_REQUEST_SEND_OPTIONS_FLAGS) -> WDF_REQUEST_SEND
 /// # Safety
 /// The driver owns `request`, which is prepared as `options` require. It stays the driver's on
 /// an error.
+#[inline(always)]
 pub(super) unsafe fn send(
     request: WDFREQUEST,
     target: WDFIOTARGET,
