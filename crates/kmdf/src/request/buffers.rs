@@ -49,14 +49,44 @@ impl<K, S> Request<'_, Delivered<K>, S> {
 }
 
 impl<'d> Incoming<'d, Read> {
+    /// The buffer of a read of a device that uses buffered I/O. The framework would give the same,
+    /// for about 60 more instructions.
+    #[cfg(driver_model__driver_type = "KMDF")]
+    #[inline(always)]
+    fn system_buffer(&self) -> Option<(NonNull<u8>, usize)> {
+        // SAFETY: the request is ours, and a delivered one always has its IRP.
+        let irp = unsafe { super::irp::irp_of(self.raw()) };
+        // SAFETY: the IRP is ours, and came from above.
+        let location = unsafe { crate::wdm::own_location(irp) };
+        // SAFETY: `IoCallDriver` put our own device object there.
+        let is_buffered = unsafe { (*location.DeviceObject).Flags } & wdk_sys::DO_BUFFERED_IO != 0;
+        if !is_buffered || u32::from(location.MajorFunction) != wdk_sys::IRP_MJ_READ {
+            return None;
+        }
+        // SAFETY: this is the member of the union for a read.
+        let length = unsafe { location.Parameters.Read }.Length as usize;
+        // SAFETY: the IRP is ours.
+        let associated = unsafe { &(*irp).AssociatedIrp };
+        // SAFETY: a buffered request has this member of the union.
+        let start = NonNull::new(unsafe { associated.SystemBuffer })?;
+        (length != 0).then_some((start.cast(), length))
+    }
+
     /// Starts on the output. If there is none to be had (it is empty, or memory is too short to map
     /// it), the request is completed with the reason. So hold no lock.
     #[inline(always)]
     pub fn reply(self) -> Option<Reply<'d>> {
-        // SAFETY: the request is ours.
-        let buffer = retrieve(|start, length| unsafe {
-            wdf!(WdfRequestRetrieveOutputBuffer, self.raw(), 0, start, length)
-        });
+        #[cfg(driver_model__driver_type = "KMDF")]
+        let system_buffer = self.system_buffer();
+        #[cfg(driver_model__driver_type = "UMDF")]
+        let system_buffer = None;
+        let buffer = match system_buffer {
+            Some(buffer) => Ok(buffer),
+            // SAFETY: the request is ours.
+            None => retrieve(|start, length| unsafe {
+                wdf!(WdfRequestRetrieveOutputBuffer, self.raw(), 0, start, length)
+            }),
+        };
         match buffer {
             Ok((start, capacity)) => Some(Reply {
                 request: self.origin,
