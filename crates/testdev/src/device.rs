@@ -164,7 +164,9 @@ impl<'d> TestDevice<'d> {
         if let Some(status) = self.verdict_on_arrival(file.as_ref(), length) {
             return self.hand_back(read, status, 0);
         }
-        self.reads.push(read);
+        if let Err((read, status)) = self.reads.try_push(read) {
+            return self.end_read(read, status);
+        }
         // The framework cancels a file's requests once, at its cleanup, and may have missed this.
         if let Some(file) = file.filter(File::is_cleaned_up) {
             while let Some(read) = self.reads.pop_for(&file) {

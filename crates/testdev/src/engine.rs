@@ -244,7 +244,6 @@ impl<'d> Engine<'d> {
         let is_on = self.power == Power::On;
         // The framework's cancelling at cleanup misses a write that is out of its queue just then.
         let may_be_orphaned = take(&mut self.news.file_cleaned_up);
-        let was_begun = self.begun.is_some();
         let write = match self.begun {
             Some(Progress { written, length }) => {
                 let has_room = is_on && self.fifo.accepts(length - written) != 0;
@@ -260,8 +259,11 @@ impl<'d> Engine<'d> {
         };
         match self.pour(device, &write) {
             Ok(true) => self.end_write(write, Status::SUCCESS),
-            Ok(false) if was_begun => write.requeue(),
-            Ok(false) => device.begun_write.push(write),
+            Ok(false) => {
+                if let Err((write, status)) = device.begun_write.try_push(write) {
+                    self.end_write(write, status);
+                }
+            }
             Err(status) => self.end_write(write, status),
         }
         true

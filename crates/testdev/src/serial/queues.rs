@@ -52,7 +52,9 @@ impl<'d> Queues<'d> {
             backlog.bytes += length as u64;
             self.drained.clear();
         });
-        self.writes.push(write);
+        if let Err((write, status)) = self.writes.try_push(write) {
+            self.end_write(write, status, 0);
+        }
     }
 
     /// A cancelled write reports no bytes, whatever it has sent.
@@ -65,7 +67,7 @@ impl<'d> Queues<'d> {
                 self.drained.set();
             }
         });
-        write.complete_write(status, if status.is_success() { sent } else { 0 });
+        write.complete_write(status, if status == Status::CANCELLED { 0 } else { sent });
     }
 
     /// Waits until every write has ended.

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use kmdf_sim::File;
+use kmdf_sim::{Faults, File};
 
 use super::*;
 use crate::{ms, pattern, raced};
@@ -134,4 +134,23 @@ fn it_allocates_nothing_for_reads_and_writes() {
         assert_eq!(read.wait().information, 64 << 10);
         assert_eq!(device.driver.stats().allocations.total(), before);
     });
+}
+
+#[test]
+fn a_request_that_a_queue_refuses_does_not_hold_up_the_next() {
+    // A read and a write are each queued twice: on arrival, and at their turn.
+    for nth in 0..4 {
+        port("", |device| {
+            device.read_timeouts(0, 0, 20);
+            device.set(SET_BAUD_RATE, &[9600]);
+            (device.driver).inject(Faults::Named("WdfRequestForwardToIoQueue", nth));
+            let statuses = [device.file.read(1).status, device.file.write(b"a").status];
+            assert!(statuses[nth as usize / 2].is_error(), "{nth}: {statuses:?}");
+            device.set(PURGE, &[RXCLEAR]);
+            device.write(b"b");
+            assert_eq!(device.file.read(1).data, b"b");
+            assert_eq!(device.comm_status(), CommStatus::default());
+            assert_eq!(device.counters().reads_pending, 0);
+        });
+    }
 }

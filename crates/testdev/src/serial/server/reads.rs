@@ -87,7 +87,11 @@ impl<'d> Server<'_, 'd> {
                 port.end_read();
                 self.answer_read(reply, status);
             }
-            None => self.serial.current_read.park(reply),
+            None => {
+                if let Err((reply, status)) = self.serial.current_read.try_park(reply) {
+                    self.fail_read(reply, status);
+                }
+            }
         }
     }
 
@@ -115,10 +119,14 @@ impl<'d> Server<'_, 'd> {
 
     pub(super) fn abort_current_read(&mut self, status: Status) {
         if let Some(reply) = self.serial.current_read.take() {
-            self.release_read();
-            self.device.reads_pending.fetch_sub(1, Relaxed);
-            reply.fail(status);
+            self.fail_read(reply, status);
         }
+    }
+
+    fn fail_read(&mut self, reply: Reply<'d>, status: Status) {
+        self.release_read();
+        self.device.reads_pending.fetch_sub(1, Relaxed);
+        reply.fail(status);
     }
 
     /// Serves the resizes that are waiting. Says whether there may have been any.

@@ -50,9 +50,15 @@ impl<'d> Server<'_, 'd> {
             });
             port.is_writing = true;
             port.regulate();
-            self.device.begun_write.push(write);
+            self.park_write(write);
         }
         true
+    }
+
+    fn park_write(&mut self, write: Incoming<'d, Write>) {
+        if let Err((write, status)) = self.device.begun_write.try_push(write) {
+            self.end_write(write, status);
+        }
     }
 
     /// Sends the bytes of the current write that are due. Says whether there were any.
@@ -77,7 +83,7 @@ impl<'d> Server<'_, 'd> {
             return false;
         };
         match self.send_from(&write, sent, count) {
-            Ok(()) => write.requeue(),
+            Ok(()) => self.park_write(write),
             Err(status) => self.end_write(write, status),
         }
         true
