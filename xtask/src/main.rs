@@ -3,6 +3,7 @@
 mod build;
 mod check;
 mod checkout;
+mod clients;
 mod demo;
 mod dist;
 mod foreign;
@@ -63,6 +64,12 @@ enum Task {
         #[arg(value_name = "FAULT", value_parser = clap::builder::PossibleValuesParser::new(mutants::names()))]
         only: Vec<String>,
     },
+    /// Run real serial libraries under Wine, with and without the filter
+    Clients {
+        /// Run only these
+        #[arg(value_name = "CLIENT", value_parser = clap::builder::PossibleValuesParser::new(clients::names()))]
+        only: Vec<String>,
+    },
     /// Run rustfmt and clippy on all code, and rustdoc on the libraries, with warnings denied
     Lint,
     /// Run a cargo command for the kernel target, such as `check -p kmdf` or `doc -p request-pool`
@@ -103,6 +110,7 @@ fn perform(task: Task) -> Result<()> {
         Task::Soak { arguments } => soak::run(&arguments),
         Task::Bench { json } => check::bench(json),
         Task::Mutants { only } => mutants::run(&only),
+        Task::Clients { only } => clients::run(&only),
         Task::Lint => check::lint(),
         Task::Kernel { command, arguments } => {
             no_wdk::run(workspace::kernel_cargo(&command, Model::Kmdf)?.args(arguments))
