@@ -12,7 +12,7 @@ use kmdf::request::{Operation, Request, ReuseFlags, WDF_REQUEST_REUSE_PARAMS_INI
 use kmdf::{Device, DeviceEvents, DeviceInit, Driver, Hresult, Passive, Result, Status};
 use wdk_sys::{
     _WDF_EXECUTION_LEVEL, _WDF_SYNCHRONIZATION_SCOPE, NTSTATUS, PCUNICODE_STRING, PDRIVER_OBJECT,
-    WDF_OBJECT_ATTRIBUTES, WDF_TIMER_CONFIG, call_unsafe_wdf_function_binding as wdf,
+    WDF_OBJECT_ATTRIBUTES, WDF_TIMER_CONFIG, call_unsafe_wdf_function_binding,
 };
 
 #[unsafe(export_name = "DriverEntry")]
@@ -50,7 +50,7 @@ fn reuse_with(device: Device<'_, Probe>, status: Hresult) -> Result<()> {
     let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, status);
     let request = request.reuse(&params).map_err(|error| error.reason)?;
     // SAFETY: the driver owns the request.
-    let _watched = unsafe { wdf!(WdfRequestGetStatus, request.raw()) };
+    let _watched = unsafe { call_unsafe_wdf_function_binding!(WdfRequestGetStatus, request.raw()) };
     Ok(())
 }
 
@@ -70,7 +70,10 @@ fn create_timer(device: Device<'_, Probe>, high_resolution: bool) -> Result<()> 
     };
     let mut timer = null_mut();
     // SAFETY: both structures are complete.
-    Status(unsafe { wdf!(WdfTimerCreate, &mut config, &mut attributes, &mut timer) }).ok()
+    Status(unsafe {
+        call_unsafe_wdf_function_binding!(WdfTimerCreate, &mut config, &mut attributes, &mut timer)
+    })
+    .ok()
 }
 
 /// For a function that the bindings do not declare. The call is to end the run, so it is given no
