@@ -134,3 +134,29 @@ fn control_requests_reach_the_port_at_passive_level() {
     })
     .still(Vec::is_empty);
 }
+
+/// Each of these takes the pool's reads back, and here one of them has a byte by then.
+#[test]
+fn a_byte_on_its_way_up_outlives_a_purge_a_resize_and_a_sleep() {
+    let disturbances: [fn(&Com<'_>); 3] = [
+        |com| _ = com.purge(RXABORT),
+        |com| _ = com.setup_comm(8192),
+        |com| {
+            com.bench.stack.sleep();
+            com.bench.stack.resume();
+        },
+    ];
+    let quirks = Quirks {
+        order: Order::ReadLate(ms(2)),
+        ..Quirks::default()
+    };
+    for disturb in disturbances {
+        serial_on(quirks, &[], |com| {
+            com.port.burst(ms(1), b"x");
+            com.bench.sleep(2);
+            disturb(com);
+            com.read(1)
+        })
+        .still(|got| got.is(b"x", 1));
+    }
+}

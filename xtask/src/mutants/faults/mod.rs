@@ -28,6 +28,7 @@ pub fn all() -> impl Iterator<Item = &'static Fault> {
 
 const FILTER: Suite = Suite::Tests("filter");
 const CLIENTS: Suite = Suite::Tests("clients");
+const HOSTILE: Suite = Suite::Tests("hostile");
 const PROGRAMS: Suite = Suite::Seeds("programs");
 const SCHEDULES: Suite = Suite::Seeds("schedules");
 

@@ -1,6 +1,6 @@
 //! Faults in the reuse of requests, and in the pool that keeps them pending.
 
-use super::{Edit, FILTER, Fault, SCHEDULES, edit, fault};
+use super::{CLIENTS, Edit, FILTER, Fault, HOSTILE, SCHEDULES, edit, fault};
 
 const COMPLETION: &str = "crates/request-pool/src/completion.rs";
 const STREAM: &str = "crates/request-pool/src/stream.rs";
@@ -74,7 +74,7 @@ pub const FAULTS: &[Fault] = &[
         "self.all_in_flight = self.is_sending() &&",
         "self.all_in_flight = self.session == Session::Open && !self.recalling &&",
     )]),
-    fault("drops-data-during-recall", FILTER, &[edit(
+    fault("drops-data-during-recall", CLIENTS, &[edit(
         MACHINE,
         "if !recalled {",
         "if recalled {
@@ -124,7 +124,7 @@ pub const FAULTS: &[Fault] = &[
     fault("drained-never-cleared", FILTER, &[edit(STREAM, "self.drained.clear();", "")]),
     fault("pause-overwrites-a-discard", FILTER, &[edit(MACHINE, "self.pauses += 1;", "self.pauses += 1; self.discarding = false;")]),
     fault("recalls-oldest-first", FILTER, &[edit(MACHINE, "(0..self.sent).rev()", "(0..self.sent)")]),
-    fault("trusts-the-lower-length", FILTER, &[edit(CREATED, "result.transferred <= own.limit", "true")]),
+    fault("trusts-the-lower-length", HOSTILE, &[edit(CREATED, "result.transferred <= own.limit", "true")]),
     // The flag is still checked, but the lock is dropped before the reuse.
     fault("reuse-erases-a-cancel", FILTER, &[edit(
         "crates/kmdf/src/request/delivered.rs",
