@@ -146,6 +146,7 @@ impl Options {
 
 fn measure<B: Backend>(backend: &B, options: &Options) -> Result<Results> {
     options.configure(backend, &[])?;
+    query::require_pool(backend)?;
     let statistics = backend.with_handle(|handle| query::statistics(backend, handle))?;
     let read_size = statistics.read_size as usize;
     let mut results = Results {

@@ -21,6 +21,7 @@ mod sim;
 mod status;
 mod stdio;
 mod stress;
+mod threads;
 mod values;
 #[cfg(windows)]
 mod windows;

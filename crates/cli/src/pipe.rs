@@ -41,6 +41,7 @@ const READS_OUTSTANDING: usize = 4;
 pub fn run<B: Backend>(backend: &B, options: &Options, report: &mut Report) -> Result<()> {
     let output = open_output().context(CANNOT_WRITE)?;
     backend.configure(&options.configuration.values())?;
+    query::require_pool(backend)?;
     // One handle does everything, since the device may be exclusive.
     backend.with_handle(|handle| {
         let statistics = query::statistics(backend, handle)?;

@@ -3,7 +3,7 @@
 use anyhow::{Result, anyhow, bail};
 use readahead_protocol::control::Header;
 use readahead_protocol::filter::{IOCTL_STATISTICS, Statistics};
-use readahead_protocol::status::{self, Condition, IOCTL_DEVICE_STATUS, REPLY_SIZE};
+use readahead_protocol::status::{self, Bypass, Condition, IOCTL_DEVICE_STATUS, REPLY_SIZE};
 use readahead_protocol::testdev::{Counters, IOCTL_COUNTERS};
 
 use crate::backend::{Backend, Completion, Request, Status};
@@ -40,24 +40,31 @@ pub fn reading(backend: &impl Backend, instance_id: &str) -> Result<Option<Readi
     }
 }
 
-/// The statistics of a filter that has its pool, asked for through the test device.
+/// Fails if the filter on the test device only passes through, since a test would then prove nothing.
+pub fn require_pool(backend: &impl Backend) -> Result<()> {
+    let reading = reading(backend, &backend.instance_id()?)?;
+    match reading.and_then(|reading| Bypass::from_number(reading.condition.bypass)) {
+        // The other reasons last only as long as the handle that gave them.
+        Some(reason @ (Bypass::NoMemory | Bypass::NeitherIo)) => {
+            bail!(
+                "the filter is only passing through: {}",
+                reason.explanation()
+            )
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The filter's statistics, asked for through the test device.
 pub fn statistics<B: Backend>(backend: &B, handle: &B::Handle) -> Result<Statistics> {
     let reply = ask(backend, handle, IOCTL_STATISTICS, Statistics::HEADER);
-    if reply.status != Status::INVALID_DEVICE_REQUEST {
-        let statistics = Statistics::from_bytes(&accepted(FILTER, reply)?);
-        let statistics = statistics.map_err(|_| mismatch(FILTER))?;
-        if statistics.requests_created != 0 {
-            return Ok(statistics);
-        }
-    }
-    let reading = reading(backend, &backend.instance_id()?)?;
-    match reading.and_then(|reading| crate::status::bypass(&reading.condition)) {
-        Some(reason) => bail!("the filter is only passing through: {reason}"),
-        None => bail!(
+    if reply.status == Status::INVALID_DEVICE_REQUEST {
+        bail!(
             "the filter is not in the device's stack: {}",
             B::FILTER_MISSING
-        ),
+        );
     }
+    Statistics::from_bytes(&accepted(FILTER, reply)?).map_err(|_| mismatch(FILTER))
 }
 
 /// The test device's counters.

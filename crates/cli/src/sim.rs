@@ -10,8 +10,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use kmdf_sim::{Config, Event, EventKind};
+use anyhow::{Result, anyhow};
+use kmdf_sim::{Config, Event, EventKind, OutOfMemory};
 use readahead_protocol::testdev::LATENCY_MS;
 use readahead_protocol::{filter, testdev};
 
@@ -28,11 +28,11 @@ const HANG_AFTER: Duration = Duration::from_secs(3600);
 
 pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) -> Result<()> {
     memory::set_reserve_aside();
-    let result = simulate(options, command, report);
-    match memory::has_run_out() {
-        true => result.context(memory::ADVICE),
-        false => result,
-    }
+    simulate(options, command, report).map_err(|error| match memory::has_run_out() {
+        true if error.is::<OutOfMemory>() => anyhow!(memory::ADVICE),
+        true => error.context(memory::ADVICE),
+        false => error,
+    })
 }
 
 fn simulate(options: &Simulator, command: &DeviceCommand, report: &mut Report) -> Result<()> {

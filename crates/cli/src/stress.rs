@@ -81,6 +81,7 @@ impl fmt::Display for Passed {
 
 pub fn run<B: Backend>(backend: &B, options: &Options) -> Result<Passed> {
     backend.configure(&options.configuration.values())?;
+    query::require_pool(backend)?;
     backend.with_handle(|handle| query::statistics(backend, handle))?;
     let seed = options.seed.unwrap_or_default();
     let mut random = Rng::with_seed(seed);

@@ -60,6 +60,7 @@ pub fn status(options: &status::Options) -> Result<()> {
         (None, [only]) => only,
         (None, _) => bail!("name one of these:{}", find::candidates(&filtered)),
     };
+    system::require_elevation()?;
     let look = || match list::reading(&machine, &device.id) {
         Ok(reading) => Ok(Snapshot::new(&device.id, reading)),
         // A filter that has no control device answers through the device itself.

@@ -20,6 +20,48 @@ fn status_shows_the_settings_in_force_and_the_counts() {
 }
 
 #[test]
+fn status_gives_the_profile_in_force_and_how_full_the_buffer_has_been() {
+    for (options, profile) in [
+        ("", "stream"),
+        ("--device personality=serial", "serial"),
+        ("--device personality=serial --set Profile=stream", "stream"),
+        (
+            "--device personality=hid --set Profile=hid --set ReadSize=64",
+            "hid",
+        ),
+    ] {
+        let status = run(&mut ctl(&format!("--sim status --json {options}"))).json();
+        assert_eq!(status["profile"], profile, "{options}");
+        assert!(status["passing_through"].is_null(), "{status}");
+        assert_eq!(
+            count(&status, "peak_buffered_bytes") + count(&status, "times_full"),
+            0
+        );
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_filter_with_no_memory_for_its_pool_says_so_and_passes_no_test() {
+    let capped = |command: &str| {
+        let script = format!("ulimit -v 60000; exec \"$0\" --sim {command} --set BufferSize=64M");
+        let mut shell = std::process::Command::new("sh");
+        run(shell
+            .args(["-c", &script])
+            .arg(readahead_tests::readaheadctl()))
+    };
+    let status = capped("status");
+    assert!(
+        status
+            .text()
+            .contains("Only passing through: there was no memory")
+    );
+    for command in ["pipe", "stress", "bench"] {
+        capped(command).assert_failed(1, &["only passing through", "lower BufferSize"]);
+    }
+}
+
+#[test]
 fn watching_prints_one_json_object_a_line() {
     let ran = run(&mut ctl("--sim status --watch --count 2 --json"));
     assert_eq!(ran.text().lines().count(), 2);

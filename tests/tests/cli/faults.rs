@@ -16,7 +16,9 @@ fn with_filter(image: &[u8]) -> Scratch {
     scratch
 }
 
-/// The filter calls this when a stream has ended.
+/// The filter calls this only as its last device goes.
+const LAST_CALL: &str = "IoDeleteSymbolicLink";
+/// And this when it has finished with a file object.
 const RELEASE_FILE: &str = "ObDereferenceObjectDeferDelete";
 
 /// The filter, with one of its imports exchanged for one whose name is no longer.
@@ -51,6 +53,21 @@ fn a_stack_without_the_filter_gets_the_reason() {
     }
 }
 
+/// As version 0.1 was.
+#[test]
+fn a_filter_with_no_control_device_still_gives_its_statistics() {
+    let mut image = fs::read(readahead_tests::filter()).unwrap();
+    let link = readahead_protocol::status::LINK_NAME.as_bytes();
+    let at = image.windows(link.len()).position(|name| name == link);
+    image[at.unwrap() + link.len() - 1] = b'_';
+    let scratch = with_filter(&image);
+    let status = run(&mut scratch.ctl("--sim --drivers . status --json")).json();
+    assert_eq!(count(&status, "requests_created"), 8);
+    assert_eq!(count(&status["device"], "fifo_bytes"), 0);
+    assert!(status["profile"].is_null() && status["times_full"].is_null());
+    assert_eq!(run(&mut scratch.pipe("--drivers .", b"abc")).text(), "abc");
+}
+
 #[test]
 fn a_leak_fails_a_run_whose_data_came_back() {
     let scratch = with_import("ExFreePool", "DbgPrint");
@@ -62,7 +79,7 @@ fn a_leak_fails_a_run_whose_data_came_back() {
 
 #[test]
 fn a_machine_that_dies_leaves_its_report_and_its_picture() {
-    let scratch = with_import(RELEASE_FILE, "ExUnknown");
+    let scratch = with_import(LAST_CALL, "ExUnknown");
     run(&mut scratch.pipe("--drivers . --timeline t.svg", b"abc")).assert_failed(1, &["ExUnknown"]);
     let report = scratch.report();
     assert_eq!(count(&report, "bytes_out"), 3);

@@ -40,7 +40,7 @@ fn add_adapter(machine: &Machine, upper_filters: &str) {
 }
 
 fn json_of(machine: &Machine, line: &str) -> Value {
-    serde_json::from_slice(&machine.ctl(line).expect(0, "").stdout).unwrap()
+    serde_json::from_slice(&machine.ctl_beside(line).expect(0, "").stdout).unwrap()
 }
 
 fn listed(machine: &Machine, port: &str) -> Value {
@@ -112,17 +112,18 @@ fn a_port_is_attached_watched_while_in_use_and_detached() {
             "{line}"
         );
     }
-    machine.take_calls();
     for line in [
         "detach COM209",
         "attach COM209 --set PoolSize=2",
         "uninstall",
     ] {
-        machine.ctl(line).expect(1, "COM209 is in use");
+        machine.ctl_beside(line).expect(1, "COM209 is in use");
     }
-    assert_eq!(machine.take_calls(), [""; 0]);
+    input.write_all(b" on").unwrap();
+    until("the port still works", || machine.stdout() == b"held on");
     drop(input);
     machine.finish(holder).expect(0, "");
+    assert_eq!(machine.upper_filters(DEVICE), r"one\0two\0readahead");
 
     machine.ctl("detach COM209").expect(0, "");
     assert_eq!(machine.upper_filters(DEVICE), r"one\0two");

@@ -19,9 +19,10 @@ pub fn device<'a>(devices: &'a [Device], name: &str) -> Result<&'a Device> {
     // COM1 must not find "USB Serial Port (COM12)".
     let matches = match by_port.is_empty() && !is_port_name(name) {
         true => (devices.iter().filter(|it| has(&it.name) || has(&it.id))).collect(),
-        false => by_port,
+        // An unplugged port's name may have been given to another.
+        false => prefer(by_port, |it| it.state != State::Unplugged),
     };
-    // Windows remembers every device that it has ever seen, and gives their port names to others.
+    // Windows remembers every device that it has ever seen.
     let matches = prefer(matches, |it| it.state != State::Unplugged || it.is_listed());
     match prefer(matches, Device::is_listed)[..] {
         [device] => Ok(device),

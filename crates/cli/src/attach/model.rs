@@ -173,6 +173,7 @@ impl Node {
                 pool_size: settings.pool_size.into(),
                 read_size: settings.read_size.into(),
                 buffer_size: settings.buffer_size.into(),
+                framing: settings.framing as u64,
                 write_retries: settings.write_retries.into(),
                 ..Statistics::default()
             },

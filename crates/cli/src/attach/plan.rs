@@ -200,6 +200,7 @@ pub fn is_in_force(setup: &Setup, reading: &Reading) -> bool {
             running.buffer_size,
             running.write_retries,
         ]
+        && wanted.framing as u64 == running.framing
         && (profile == Profile::Auto || profile as u64 == reading.condition.profile)
 }
 

@@ -225,6 +225,20 @@ fn a_name_that_finds_no_one_device_lists_the_candidates() {
 }
 
 #[test]
+fn a_port_name_means_the_port_that_is_plugged_in() {
+    let (model, old) = (machine(), r"USB\OLD\1");
+    model
+        .node(old)
+        .entries
+        .upper_filters
+        .push("readahead".into());
+    run(&model, "attach,COM3").unwrap();
+    assert!(model.node(COM3).stack.is_some());
+    run(&model, &format!("detach,{old}")).unwrap();
+    assert!(model.node(old).entries.upper_filters.is_empty());
+}
+
+#[test]
 fn a_device_in_use_is_named_and_left_as_it_was() {
     for (id, name) in [(COM3, "COM3"), (SCALE, "Waage")] {
         let model = machine();

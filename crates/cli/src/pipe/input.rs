@@ -8,6 +8,7 @@ use std::{mem, thread};
 use anyhow::{Context, Result};
 
 use crate::stdio::{self, CANNOT_READ};
+use crate::threads;
 
 /// Input that keeps up is cut at multiples of this, however it arrives, so that a seed replays.
 const BLOCK: usize = 64 << 10;
@@ -28,7 +29,7 @@ impl Input {
         let mut stdin = stdio::raw(io::stdin()).context(CANNOT_READ)?;
         let is_file = stdin.metadata().is_ok_and(|about| about.is_file());
         let (sender, pieces) = mpsc::sync_channel(2);
-        let reader = thread::Builder::new().stack_size(128 << 10).spawn(move || {
+        let reader = threads::spawn(move || {
             let mut buffer = vec![0; BLOCK];
             loop {
                 let piece = match stdin.read(&mut buffer) {
@@ -47,7 +48,7 @@ impl Input {
                 }
             }
         });
-        reader.context("too little memory, or too many threads, to read standard input")?;
+        reader.context("cannot start a thread to read standard input")?;
         Ok(Self {
             pieces,
             gathered: Vec::new(),

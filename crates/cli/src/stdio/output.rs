@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
 
-use crate::interrupt;
+use crate::{interrupt, threads};
 
 /// How long a write may still take after Ctrl-C.
 const GRACE: Duration = Duration::from_millis(250);
@@ -34,7 +34,7 @@ impl Output {
     pub fn new(open: Open) -> Self {
         let (pieces, inbox) = mpsc::channel::<Vec<u8>>();
         let (outbox, results) = mpsc::channel();
-        let writer = thread::Builder::new().stack_size(128 << 10).spawn(move || {
+        let writer = threads::spawn(move || {
             let mut stream = open();
             for piece in inbox {
                 let _ = outbox.send(match &mut stream {
@@ -44,7 +44,7 @@ impl Output {
             }
         });
         match writer {
-            Ok(_) => Self::Threaded { pieces, results },
+            Ok(()) => Self::Threaded { pieces, results },
             Err(_) => Self::Direct(open),
         }
     }

@@ -26,9 +26,8 @@ pub fn input_report_length(instance_id: &str) -> Result<u32> {
     let collection = OpenOptions::new().access_mode(0).open(path)?;
     let (mut description, mut capabilities) = (0, HIDP_CAPS::default());
     // SAFETY: the handle is open, and the output is valid.
-    succeeded(
-        unsafe { HidD_GetPreparsedData(collection.as_raw_handle(), &mut description) }.into(),
-    )?;
+    let got = unsafe { HidD_GetPreparsedData(collection.as_raw_handle(), &mut description) };
+    succeeded(got.into())?;
     // SAFETY: the description has just been made, and the output is valid.
     let status = unsafe { HidP_GetCaps(description, &mut capabilities) };
     // SAFETY: the description is not used again.

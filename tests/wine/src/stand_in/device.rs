@@ -1,11 +1,14 @@
 //! Builds a device's stack from its registry, as Plug and Play does. Wine loads no filter itself.
 
+use std::fs::File;
+use std::os::windows::io::AsRawHandle;
 use std::path::{Path, PathBuf};
-use std::ptr::null;
+use std::ptr::{null, null_mut};
 
 use anyhow::{Context, Result, ensure};
 use readahead_protocol::filter::SERVICE;
 use windows_registry::{Key, LOCAL_MACHINE, Type};
+use windows_sys::Win32::System::IO::DeviceIoControl;
 use windows_sys::Win32::System::Services::{
     ControlService, OpenSCManagerW, OpenServiceW, SC_MANAGER_CONNECT, SERVICE_ALL_ACCESS,
     SERVICE_STATUS, StartServiceW,
@@ -23,6 +26,8 @@ const FILTER: &str = "BridgeFilter";
 /// Where Wine keeps `DEVPKEY_Device_CompoundUpperFilters`, and its type for a list of strings.
 const COMPOUND_FILTERS: &str = r"Properties\{83da6326-97a6-4088-9453-a1923f573b29}\0016";
 const STRING_LIST: Type = Type::Other(0xFFFF_2012);
+/// `IOCTL_SERIAL_GET_TIMEOUTS`.
+const GET_TIMEOUTS: u32 = 0x001B_0020;
 
 pub struct Device {
     id: String,
@@ -87,6 +92,30 @@ impl Device {
             true => property.set_bytes("", STRING_LIST, &list.collect::<Vec<u8>>()),
             false => self.key.remove_tree(COMPOUND_FILTERS),
         }?)
+    }
+
+    /// Wine hands out a handle even when the driver refuses the open, so this has to try it.
+    pub fn is_port_in_use(&self) -> Result<bool> {
+        let name = self.settings()?.get_string("PortName");
+        let Ok(Ok(port)) = name.map(|name| File::open(format!(r"\\.\{name}"))) else {
+            return Ok(false);
+        };
+        let (port, mut timeouts) = (port.as_raw_handle(), [0_u32; 5]);
+        let (into, room) = (timeouts.as_mut_ptr().cast(), size_of_val(&timeouts) as u32);
+        // SAFETY: the handle is open and not overlapped, and `into` has `room` bytes.
+        let answered = unsafe {
+            DeviceIoControl(
+                port,
+                GET_TIMEOUTS,
+                null(),
+                0,
+                into,
+                room,
+                &mut 0,
+                null_mut(),
+            )
+        };
+        Ok(answered == 0)
     }
 
     /// A device with no driver of ours is only in the registry, and nothing happens to it.

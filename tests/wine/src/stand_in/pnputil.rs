@@ -13,6 +13,7 @@ const PUBLISHED: &str = r"C:\windows\inf";
 /// Under the Windows folder.
 const STORE: &str = r"System32\DriverStore\FileRepository";
 const NO_MORE_ITEMS: i32 = 259;
+const RESTART_NEEDED: i32 = 3010;
 
 pub fn run(arguments: &[&str]) -> Result<i32> {
     match *arguments {
@@ -27,6 +28,7 @@ pub fn run(arguments: &[&str]) -> Result<i32> {
             match verb {
                 "/disable-device" => device.stop()?,
                 "/enable-device" => device.start()?,
+                "/restart-device" if device.is_port_in_use()? => return Ok(RESTART_NEEDED),
                 "/restart-device" => device.stop().and_then(|()| device.start())?,
                 "/remove-device" => {
                     device.stop()?;
@@ -53,9 +55,10 @@ pub fn file(image_path: &str) -> PathBuf {
 
 fn add_driver(path: &Path) -> Result<i32> {
     let (inf, text) = (Inf::open(path)?, fs::read(path)?);
-    let published = (0..).map(|number| Path::new(PUBLISHED).join(format!("oem{number}.inf")));
-    let is_free_or_same = |name: &PathBuf| fs::read(name).map_or(true, |old| old == text);
-    let name = { published }.find(is_free_or_same).context("numbers")?;
+    let published = || (0..100).map(|number| Path::new(PUBLISHED).join(format!("oem{number}.inf")));
+    let same = published().find(|name| fs::read(name).is_ok_and(|old| old == text));
+    let name = same.or_else(|| published().find(|name| !name.exists()));
+    let name = name.context("no name is free")?;
     fs::write(&name, text)?;
     let image = image_path(&name, &inf)?;
     fs::create_dir_all(file(&image).with_file_name(""))?;

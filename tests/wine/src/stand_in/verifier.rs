@@ -31,7 +31,7 @@ pub fn plan_faults(hardware_key: &Key) -> Result<()> {
     let starts = boot.get_u32("Starts").unwrap_or(0) + 1;
     boot.set_u32("Starts", starts)?;
     match boot.get_string(OPTIONS)?.contains("/faults") && starts % 2 == 0 {
-        true => hardware_key.set_u32(FAILING_ALLOCATION, starts / 2)?,
+        true => hardware_key.set_u32(FAILING_ALLOCATION, starts * 2)?,
         false => _ = hardware_key.remove_value(FAILING_ALLOCATION),
     }
     Ok(())
