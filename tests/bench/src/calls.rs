@@ -1,4 +1,4 @@
-//! Every call that the filter makes to the framework on its busy paths.
+//! Every call that the filter makes to the framework and the kernel on its busy paths.
 //!
 //! The framework runs most of a read's instructions, so these lists are what keeps the whole
 //! path's cost in place. After a change to one, measure that cost again: see docs/performance.md.
@@ -24,7 +24,6 @@ type Calls = &'static [(&'static str, u64)];
 const RECYCLE: Calls = &[
     ("WdfRequestReuse", 1),
     ("WdfIoTargetFormatRequestForRead", 1),
-    ("WdfRequestWdmGetIrp", 1),
     ("WdfRequestSetCompletionRoutine", 1),
     ("WdfRequestSend", 1),
 ];
@@ -32,17 +31,32 @@ const RECYCLE: Calls = &[
 /// A client's read, from its arrival to its completion, but for finding it again.
 const CLIENT_READ: Calls = &[
     ("WdfDeviceWdmDispatchIrpToIoQueue", 1),
-    ("WdfRequestRetrieveOutputBuffer", 1),
+    ("WdfRequestWdmGetIrp", 1),
     ("WdfRequestCompleteWithInformation", 1),
 ];
 
-const LOCK: Calls = &[("WdfSpinLockAcquire", 1), ("WdfSpinLockRelease", 1)];
+const LOCK: Calls = &[
+    ("PsGetCurrentThread", 1),
+    ("KeAcquireSpinLockRaiseToDpc", 1),
+    ("KeReleaseSpinLock", 1),
+];
+const PIN_FILE: Calls = &[
+    ("ObReferenceObjectSafe", 1),
+    ("ObDereferenceObjectDeferDelete", 1),
+];
+const RUN_WORK_ITEM: Calls = &[
+    ("WdfWorkItemEnqueue", 1),
+    ("WdfObjectGetTypedContextWorker", 1),
+];
 const FIND_BY_FILE: Calls = &[("WdfIoQueueRetrieveRequestByFileObject", 1)];
 const FIND_NEXT: Calls = &[("WdfIoQueueRetrieveNextRequest", 1)];
 const PASS_DOWN: Calls = &[("WdfDeviceWdmDispatchIrp", 1)];
 
-/// The serial contract tells a read from a control request, and sees whether others are before it.
-const ADMIT: Calls = &[("WdfRequestGetParameters", 2), ("WdfIoQueueGetState", 1)];
+/// The serial contract tells a read from a control request, and starts its time-out.
+const ADMIT: Calls = &[
+    ("WdfRequestGetParameters", 2),
+    ("KeQueryUnbiasedInterruptTimePrecise", 1),
+];
 
 /// It parks a read that has to wait where a cancel can reach it.
 const PARK: Calls = &[
@@ -63,15 +77,15 @@ struct Path {
 #[rustfmt::skip]
 const PATHS: [Path; 6] = [
     Path { key: "waiting", label: "stream, client waiting", device: Stream, client: Waiting,
-        expected: &[(RECYCLE, 1), (CLIENT_READ, 1), (FIND_BY_FILE, 1), (LOCK, 2)] },
+        expected: &[(RECYCLE, 1), (CLIENT_READ, 1), (PIN_FILE, 1), (FIND_BY_FILE, 1), (LOCK, 2)] },
     Path { key: "late", label: "stream, client late", device: Stream, client: Late,
-        expected: &[(RECYCLE, 64), (CLIENT_READ, 1), (FIND_BY_FILE, 2), (LOCK, 64 * 2 + 2)] },
+        expected: &[(RECYCLE, 64), (CLIENT_READ, 1), (PIN_FILE, 1), (FIND_BY_FILE, 2), (LOCK, 64 * 2 + 2)] },
     Path { key: "control", label: "stream, a control code that passes through", device: Stream, client: Controlling,
         expected: &[(PASS_DOWN, 1)] },
     Path { key: "serial_waiting", label: "serial, client waiting", device: Port, client: Waiting,
-        expected: &[(RECYCLE, 2), (CLIENT_READ, 1), (ADMIT, 1), (PARK, 1), (FIND_NEXT, 7), (LOCK, 14)] },
+        expected: &[(RECYCLE, 2), (CLIENT_READ, 1), (ADMIT, 1), (PARK, 1), (RUN_WORK_ITEM, 2), (FIND_NEXT, 5), (LOCK, 30)] },
     Path { key: "serial_late", label: "serial, client late", device: Port, client: Late,
-        expected: &[(RECYCLE, 64 * 2), (CLIENT_READ, 1), (ADMIT, 1), (FIND_NEXT, 64 * 4 + 4), (LOCK, 64 * 8 + 5)] },
+        expected: &[(RECYCLE, 64 * 2), (CLIENT_READ, 1), (ADMIT, 1), (RUN_WORK_ITEM, 1), (FIND_NEXT, 3), (LOCK, 64 * 6 + 17)] },
     Path { key: "serial_control", label: "serial, a control code that passes through", device: Port, client: Controlling,
         expected: &[(PASS_DOWN, 1)] },
 ];

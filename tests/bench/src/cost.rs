@@ -49,7 +49,7 @@ pub struct Cost {
     pub lower_path_instructions: f64,
     /// The part of `locks` that is under the completion routine.
     pub lower_path_locks: f64,
-    /// Calls to each function of the framework, over the whole load.
+    /// Calls to each function of the framework or the kernel but `memcpy` and its kin, over the whole load.
     pub calls: BTreeMap<&'static str, u64>,
 }
 
@@ -74,7 +74,7 @@ pub fn measure(contender: Contender, load: Load) -> Result<Cost> {
         };
         let calls = (after.calls.iter())
             .map(|(&function, count)| (function, count - before.calls_to(function)))
-            .filter(|&(function, count)| function.starts_with("Wdf") && count > 0);
+            .filter(|&(function, count)| !function.starts_with("mem") && count > 0);
         Cost {
             allocations: each(|stats| stats.allocations.total()),
             incoming_requests: each(|stats| stats.incoming_requests),

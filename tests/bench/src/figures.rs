@@ -146,7 +146,7 @@ fn costs() -> Result<Vec<Figure>> {
 
     Ok(vec![
         Figure::new("allocations", "Allocations", Some(AtMost(0.0)), of(&long, |cost| cost.allocations)),
-        Figure::new("calls_to_recycle", "Framework calls to recycle a request", Some(AtMost(5.0)), of(&waiting, |cost| cost.calls_to_recycle)),
+        Figure::new("calls_to_recycle", "Framework calls to recycle a request", Some(AtMost(4.0)), of(&waiting, |cost| cost.calls_to_recycle)),
         Figure::new("locks_waiting", "Locks, client waiting", None, of(&waiting, |cost| cost.locks)),
         Figure::new("locks_late", "Locks, client late, lower read's path", None, of(&late, |cost| cost.lower_path_locks)),
         Figure::new("locks_late_total", "  with the client's reads", None, of(&late, |cost| cost.locks)),
