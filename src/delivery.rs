@@ -4,7 +4,7 @@
 use alloc::boxed::Box;
 
 use kmdf::queue::Read;
-use kmdf::request::Incoming;
+use kmdf::request::{Incoming, Operation};
 use kmdf::{File, Result, Status};
 use readahead_protocol::filter::{Framing, Profile, Settings};
 use request_pool::{Consumer, Outcome, Served, Stream};
@@ -15,6 +15,7 @@ use crate::{hid, serial};
 
 pub struct Delivery<'d> {
     buffer: Buffer<Status>,
+    read_size: u32,
     /// On a COM port, this decides what becomes of the data.
     serial: Option<Box<serial::Client<'d>>>,
     /// A cancelled read has been sent again at once, and no data has come since.
@@ -23,14 +24,17 @@ pub struct Delivery<'d> {
 
 /// Asks by file, so that a late read of the last owner cannot get the next owner's data.
 #[inline(always)]
-fn serve_one<'d>(
-    filter: &Filter<'d>,
-    owner: Option<&File<'d>>,
-    serve: impl FnOnce(Incoming<'d, Read>),
-) -> Served {
-    let read = owner.and_then(|file| filter.waiting_reads.pop_for(file));
-    read.map(serve)
-        .map_or(Served::Nobody, |()| Served::Somebody)
+fn next_read<'d>(filter: &Filter<'d>, owner: Option<&File<'d>>) -> Option<Incoming<'d, Read>> {
+    filter.waiting_reads.pop_for(owner?)
+}
+
+/// Ends the owner's oldest read with no bytes.
+fn end_read<'d>(filter: &Filter<'d>, owner: Option<&File<'d>>, status: Status) -> Served {
+    let Some(read) = next_read(filter, owner) else {
+        return Served::Nobody;
+    };
+    read.complete(status);
+    Served::Somebody
 }
 
 impl<'d> Delivery<'d> {
@@ -41,6 +45,7 @@ impl<'d> Delivery<'d> {
     ) -> Result<Self> {
         Ok(Self {
             buffer: Buffer::new(settings.buffer_size as usize, framing)?,
+            read_size: settings.read_size,
             serial,
             has_retried: false,
         })
@@ -64,7 +69,7 @@ impl<'d> Delivery<'d> {
         }
         let mut served = Served::Nobody;
         if self.buffer.is_empty() {
-            served = serve_one(filter, owner, |read| read.complete(status));
+            served = end_read(filter, owner, status);
         }
         // A time-out or a stop is news only to a client that is reading at the time.
         if served == Served::Nobody && is_failure && filter.is_started() {
@@ -98,23 +103,29 @@ impl<'d> Consumer<'d> for Delivery<'d> {
         }
         self.has_retried = false;
         let mut served = Served::Nobody;
-        if self.buffer.is_empty() {
-            served = serve_one(filter, owner, |read| {
-                let Some(mut reply) = read.reply() else {
-                    return;
-                };
+        if self.buffer.is_empty()
+            && let Some(read) = next_read(filter, owner)
+        {
+            served = Served::Somebody;
+            if let Some(mut reply) = read.reply() {
                 data = reply.append(data);
                 reply.complete(match status {
                     Status::TIMEOUT => Status::TIMEOUT,
                     _ => Status::SUCCESS,
                 });
-            });
+            }
         }
         if !data.is_empty() {
             self.buffer.push(data);
             filter.gauges.note_buffered(self.buffer.len());
         }
         served
+    }
+
+    /// What the default gives, but here the compiler sees a read and leaves out the other formats.
+    fn prepare(&mut self, _: &mut [u8], _: Operation) -> Operation {
+        let length = self.read_size;
+        Operation::Read { length }
     }
 
     fn serves_as_it_takes(&self) -> bool {
@@ -126,9 +137,7 @@ impl<'d> Consumer<'d> for Delivery<'d> {
     fn starved(&mut self, filter: &Filter<'d>, owner: Option<&File<'d>>, status: Status) {
         match status {
             _ if self.serial.is_some() => {}
-            Status::SUCCESS if self.buffer.is_empty() => {
-                _ = serve_one(filter, owner, |read| read.complete(status))
-            }
+            Status::SUCCESS if self.buffer.is_empty() => _ = end_read(filter, owner, status),
             Status::CANCELLED if !self.has_retried && !filter.waiting_reads.is_empty() => {
                 self.has_retried = true;
                 filter.stream.demand(filter);
@@ -142,6 +151,7 @@ impl<'d> Consumer<'d> for Delivery<'d> {
     }
 
     /// A COM port's client may be waiting for the pool to stop, as well as for data.
+    #[inline(always)]
     fn has_backlog(&self) -> bool {
         !self.buffer.is_empty() || self.serial.is_some()
     }
@@ -152,23 +162,28 @@ impl<'d> Consumer<'d> for Delivery<'d> {
             serial.wake_if_waiting(filter);
             return Served::Nobody;
         }
-        serve_one(filter, owner, |read| {
-            let Some(mut reply) = read.reply() else {
-                return;
-            };
+        let Some(read) = next_read(filter, owner) else {
+            return Served::Nobody;
+        };
+        if let Some(mut reply) = read.reply() {
             let result = buffer.pop(reply.room(), |bytes| _ = reply.append(bytes));
             if result.is_ok() && filter.profile == Profile::Hid {
                 hid::append_whole_reports(&mut reply, buffer);
             }
             filter.gauges.note_buffered(buffer.len());
             reply.complete(result.err().unwrap_or(Status::SUCCESS));
-        })
+        }
+        Served::Somebody
     }
 
     /// The device then deals with the read as if the filter were absent: it wakes for it, holds it
     /// until it is back, or fails it because it is gone.
     fn pass_on(&mut self, filter: &Filter<'d>, owner: Option<&File<'d>>) -> Served {
-        serve_one(filter, owner, |read| read.pass_down(filter.device))
+        let Some(read) = next_read(filter, owner) else {
+            return Served::Nobody;
+        };
+        read.pass_down(filter.device);
+        Served::Somebody
     }
 
     fn discard(&mut self, filter: &Filter<'d>) {

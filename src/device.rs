@@ -116,10 +116,10 @@ impl Driver for Readahead {
     }
 
     fn add_failed(status: Status) {
-        match status {
-            Status::NOT_SUPPORTED => wdk::println!("readahead: not attached: a storage device"),
-            _ => wdk::println!("readahead: not attached: out of resources"),
-        }
+        kmdf::debug_print(match status {
+            Status::NOT_SUPPORTED => c"readahead: not attached: a storage device",
+            _ => c"readahead: not attached: out of resources",
+        });
     }
 }
 

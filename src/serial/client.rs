@@ -38,12 +38,13 @@ pub struct Held<'d> {
 
 impl<'d> Client<'d> {
     pub fn new(device: Device<'d, Filter<'d>>) -> Result<Box<Self>> {
-        let [wait, resize, prompt] = Slot::ALL.map(|slot| Carrier::new(device, slot));
+        let [wait, resize, prompt] = Slot::ALL;
+        let carrier = |slot| Carrier::new(device, slot);
         try_box(Self {
             contract: Contract::default(),
             held: Held {
                 file: None,
-                carriers: [wait?, resize?, prompt?],
+                carriers: [carrier(wait)?, carrier(resize)?, carrier(prompt)?],
                 newcomer: None,
                 read: None,
                 parked_read: ReplySlot::new::<Serial<'d>, _>(device)?,

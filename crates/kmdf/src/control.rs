@@ -131,27 +131,32 @@ fn remove<D: Driver>(listing: &Listing, passive: Passive<'_>) {
     });
 }
 
-/// Runs `call` on `ascii` as a `UNICODE_STRING`.
-fn with_string<R>(ascii: &str, call: impl FnOnce(&mut UNICODE_STRING) -> R) -> Result<R> {
-    let mut wide = [0; 64];
-    Ok(call(&mut unicode_string(widen(ascii, &mut wide)?)?))
+/// Room for one of the control device's strings in UTF-16.
+type Wide = [u16; 64];
+
+/// Describes `ascii`, which it widens into `wide`.
+fn describe(ascii: &str, wide: &mut Wide) -> Result<UNICODE_STRING> {
+    unicode_string(widen(ascii, wide)?)
 }
 
 fn create<D: Driver>(driver: WDFDRIVER, names: ControlDevice) -> Result<WDFDEVICE> {
+    let (mut first, mut second) = ([0; 64], [0; 64]);
+    let access = describe(SYSTEM_AND_ADMINISTRATORS, &mut first)?;
+    let mut name = describe(names.name, &mut second)?;
     // SAFETY: the driver is alive, and the framework copies the string.
-    let allocate = |sddl: &mut _| unsafe { wdf!(WdfControlDeviceInitAllocate, driver, sddl) };
-    let mut init = with_string(SYSTEM_AND_ADMINISTRATORS, allocate)?;
+    let mut init = unsafe { wdf!(WdfControlDeviceInitAllocate, driver, &access) };
     if init.is_null() {
         return Err(Status::INSUFFICIENT_RESOURCES);
     }
     // SAFETY: it was allocated just now.
-    let created = unsafe { create_named(&mut init, names.name) };
+    let created = unsafe { create_named(&mut init, &name) };
     if !init.is_null() {
         // SAFETY: the framework has not taken it over.
         unsafe { wdf!(WdfDeviceInitFree, init) };
     }
     let device = created?;
-    if let Err(status) = create_queue::<D>(device).and_then(|()| create_link(names)) {
+    if let Err(status) = create_queue::<D>(device).and_then(|()| create_link(names.link, &mut name))
+    {
         // SAFETY: the device is ours, and nobody can have opened it.
         unsafe { wdf!(WdfObjectDelete, device.cast()) };
         return Err(status);
@@ -163,11 +168,10 @@ fn create<D: Driver>(driver: WDFDRIVER, names: ControlDevice) -> Result<WDFDEVIC
 
 /// # Safety
 /// `init` is a control device's. It becomes null if the framework takes it over.
-unsafe fn create_named(init: &mut PWDFDEVICE_INIT, name: &str) -> Result<WDFDEVICE> {
+unsafe fn create_named(init: &mut PWDFDEVICE_INIT, name: &UNICODE_STRING) -> Result<WDFDEVICE> {
     let raw = *init;
     // SAFETY: the caller vouches for `init`, and the framework copies the name.
-    let assign = |name: &mut _| unsafe { wdf!(WdfDeviceInitAssignName, raw, name) };
-    Status(with_string(name, assign)?).ok()?;
+    Status(unsafe { wdf!(WdfDeviceInitAssignName, raw, name) }).ok()?;
     // Without this, a name that goes on past the device's would be opened with no access check.
     // SAFETY: the caller vouches for `init`.
     unsafe {
@@ -197,20 +201,20 @@ fn create_queue<D: Driver>(device: WDFDEVICE) -> Result<()> {
 
 /// The link is not left to the framework, which would keep it until the last handle closes. A
 /// control device that was created in the meantime would then find it taken.
-fn create_link(names: ControlDevice) -> Result<()> {
-    let status = with_string(names.link, |link| {
-        // SAFETY: this is `PASSIVE_LEVEL`, and both strings are only read.
-        with_string(names.name, |name| unsafe {
-            IoCreateSymbolicLink(link, name)
-        })
-    })??;
-    Status(status).ok()
+fn create_link(link: &str, name: &mut UNICODE_STRING) -> Result<()> {
+    let mut wide = [0; 64];
+    let mut link = describe(link, &mut wide)?;
+    // SAFETY: this is `PASSIVE_LEVEL`, and both strings are only read.
+    Status(unsafe { IoCreateSymbolicLink(&mut link, name) }).ok()
 }
 
 /// The name goes at once. The framework keeps the rest until the last handle is closed.
 fn delete(control: WDFDEVICE, names: ControlDevice) {
-    // SAFETY: this is `PASSIVE_LEVEL`, and the link is ours.
-    let _ = with_string(names.link, |link| unsafe { IoDeleteSymbolicLink(link) });
+    let mut wide = [0; 64];
+    if let Ok(mut link) = describe(names.link, &mut wide) {
+        // SAFETY: this is `PASSIVE_LEVEL`, and the link is ours.
+        let _ = unsafe { IoDeleteSymbolicLink(&mut link) };
+    }
     // SAFETY: the device is ours, and is not used again.
     unsafe { wdf!(WdfObjectDelete, control.cast()) }
 }

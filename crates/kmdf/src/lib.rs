@@ -82,6 +82,8 @@ pub use serial_port::SerialPortName;
 pub use status::{Hresult, Result, Status};
 pub use target::IoTarget;
 #[cfg(driver_model__driver_type = "KMDF")]
+pub use text::debug_print;
+#[cfg(driver_model__driver_type = "KMDF")]
 pub use time::precise_uptime_micros;
 pub use time::{Micros, Millis};
 

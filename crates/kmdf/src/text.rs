@@ -1,4 +1,4 @@
-//! UTF-16 text, as the kernel takes and gives it.
+//! Text, as the kernel takes and gives it.
 
 use wdk_sys::UNICODE_STRING;
 
@@ -32,4 +32,11 @@ pub(crate) fn byte_length(buffer: &[u16]) -> u16 {
 pub(crate) fn text_in(buffer: &[u16], bytes: usize) -> &[u16] {
     let written = buffer.get(..bytes / 2).unwrap_or(buffer);
     written.split(|unit| *unit == 0).next().unwrap_or(written)
+}
+
+/// Writes a line to the kernel debugger, without the formatting code that `wdk::println!` links.
+#[cfg(driver_model__driver_type = "KMDF")]
+pub fn debug_print(line: &core::ffi::CStr) {
+    // SAFETY: the format takes one terminated string.
+    unsafe { wdk_sys::ntddk::DbgPrint(c"%s\n".as_ptr(), line.as_ptr()) };
 }

@@ -37,4 +37,5 @@ pub type Fresh<'d> = Request<'d, Created, Idle>;
 /// A pooled request that has come back.
 pub type Completed<'d> = Request<'d, Created, Done>;
 /// The same as [`Completed`].
+#[deprecated = "use `Completed`"]
 pub type Spent<'d> = Completed<'d>;

@@ -273,6 +273,7 @@ impl<'d, C: Consumer<'d>> Sink for Sender<'d, C> {
         self.consumer.room()
     }
 
+    #[inline(always)]
     fn has_backlog(&self) -> bool {
         self.consumer.has_backlog()
     }

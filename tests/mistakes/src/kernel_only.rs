@@ -4,11 +4,11 @@
 pub mod new_irp {
     use kmdf::queue::Write;
     use kmdf::request::{Incoming, Irp, WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP};
-    use request_pool::Spent;
+    use request_pool::Completed;
 
     use crate::requests::params;
 
-    pub fn give(own: Spent<'_>, delivered: Incoming<'_, Write>, irp: Irp) -> Option<()> {
+    pub fn give(own: Completed<'_>, delivered: Incoming<'_, Write>, irp: Irp) -> Option<()> {
         let with_irp = WDF_REQUEST_REUSE_PARAMS_SET_NEW_IRP(params(), irp);
         let request = own;
         #[cfg(mistake = "new_irp_for_a_delivered_request")]

@@ -6,7 +6,7 @@ use kmdf::request::{
     WDF_REQUEST_REUSE_PARAMS_INIT,
 };
 use kmdf::{Device, Hresult, Status};
-use request_pool::{Fresh, Pool, Spent};
+use request_pool::{Completed, Fresh, Pool};
 
 pub const READ: Operation = Operation::Read { length: 64 };
 
@@ -20,7 +20,7 @@ impl<'d, O> OnCompletion<'d, (), O> for Routine {
     fn completed(_: &(), _: Request<'d, O, Done>) {}
 }
 
-pub fn one_cycle<'d>(device: Device<'d, ()>, request: Spent<'d>) -> Option<()> {
+pub fn one_cycle<'d>(device: Device<'d, ()>, request: Completed<'d>) -> Option<()> {
     let target = device.io_target();
     #[cfg(not(mistake = "resend_without_a_reuse"))]
     let request = request.reuse(&params()).ok()?;
@@ -69,7 +69,7 @@ pub fn from_a_pool(pool: &Pool<'_, ()>) -> Option<()> {
     Some(())
 }
 
-pub fn after_the_trip<'d>(pool: &Pool<'d, ()>, request: Spent<'d>) -> Option<u8> {
+pub fn after_the_trip<'d>(pool: &Pool<'d, ()>, request: Completed<'d>) -> Option<u8> {
     let output = request.output();
     #[cfg(not(mistake = "read_output_after_giving_back"))]
     let first = output.first().copied();

@@ -26,6 +26,13 @@ pub(crate) struct Header {
     pub(crate) listing: crate::control::Listing,
 }
 
+impl Header {
+    #[inline(always)]
+    pub(crate) fn has_state(&self) -> bool {
+        self.ready.load(Ordering::Acquire)
+    }
+}
+
 // SAFETY: `handle` and `is_filter` are written before it is shared, and the rest is synchronised.
 unsafe impl Sync for Header {}
 
@@ -95,10 +102,11 @@ impl<T> Context<T> {
     /// # Safety
     /// The caller is a callback of the device or of one of its children, or is inside the header's
     /// rundown, and `'a` ends with that. Removal waits for both before it drops the state.
+    #[inline(always)]
     pub(crate) unsafe fn state<'a>(context: NonNull<Self>) -> Option<&'a T> {
         // SAFETY: the device outlives the caller.
         let context = unsafe { context.as_ref() };
-        let ready = context.header.ready.load(Ordering::Acquire);
+        let ready = context.header.has_state();
         // SAFETY: `ready` says that the state was written, and it outlives the caller.
         ready.then(|| unsafe { &*context.state.get().cast::<T>() })
     }

@@ -1,13 +1,12 @@
 //! Queues in which requests wait until the driver takes them.
 
 use core::marker::PhantomData;
-use core::mem::MaybeUninit;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use wdk_sys::{
-    _WDF_IO_QUEUE_DISPATCH_TYPE, NTSTATUS, WDF_IO_QUEUE_CONFIG, WDF_IO_QUEUE_DISPATCH_TYPE,
-    WDFQUEUE, WDFQUEUE__, WDFREQUEST,
+    _WDF_IO_QUEUE_DISPATCH_TYPE, WDF_IO_QUEUE_CONFIG, WDF_IO_QUEUE_DISPATCH_TYPE, WDFQUEUE,
+    WDFQUEUE__, WDFREQUEST,
 };
 
 use super::{Kind, OnCancelled, config, create, deliver, reserve_requests};
@@ -116,31 +115,24 @@ impl<'d, K: Kind> ManualQueue<'d, K> {
 
     /// Takes the oldest request. Cancelled ones may be completed inside this call, so hold no lock.
     pub fn pop(&self) -> Option<Incoming<'d, K>> {
+        let mut raw = null_mut();
         // SAFETY: the queue lives for `'d`.
-        Self::retrieve(|out| unsafe { wdf!(WdfIoQueueRetrieveNextRequest, self.handle.raw(), out) })
+        Status(unsafe { wdf!(WdfIoQueueRetrieveNextRequest, self.handle.raw(), &mut raw) })
+            .ok()
+            .ok()?;
+        // SAFETY: a retrieved request is the driver's, and the queue holds only this kind.
+        Some(unsafe { Incoming::from_raw(raw) })
     }
 
     /// Takes the oldest request of `file`, as [`ManualQueue::pop`] does.
     #[inline(always)]
     pub fn pop_for(&self, file: &File<'d>) -> Option<Incoming<'d, K>> {
+        let (queue, file, mut raw) = (self.handle.raw(), file.raw(), null_mut());
         // SAFETY: the queue lives for `'d`, and the file is held.
-        Self::retrieve(|out| unsafe {
-            wdf!(
-                WdfIoQueueRetrieveRequestByFileObject,
-                self.handle.raw(),
-                file.raw(),
-                out
-            )
-        })
-    }
-
-    #[inline(always)]
-    fn retrieve(call: impl FnOnce(*mut WDFREQUEST) -> NTSTATUS) -> Option<Incoming<'d, K>> {
-        let mut raw = MaybeUninit::uninit();
-        Status(call(raw.as_mut_ptr())).ok().ok()?;
-        // SAFETY: the call writes the handle when it succeeds.
-        let raw = unsafe { raw.assume_init() };
-        // SAFETY: a retrieved request is the driver's, and the queue holds only this kind.
+        Status(unsafe { wdf!(WdfIoQueueRetrieveRequestByFileObject, queue, file, &mut raw) })
+            .ok()
+            .ok()?;
+        // SAFETY: as for `pop`.
         Some(unsafe { Incoming::from_raw(raw) })
     }
 }

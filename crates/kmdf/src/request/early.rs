@@ -4,6 +4,8 @@ use core::ptr::{NonNull, null_mut, without_provenance_mut};
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
+use wdk_sys::{WDFCONTEXT, WDFREQUEST};
+
 use super::Done;
 use super::created::RequestContext;
 
@@ -15,8 +17,8 @@ pub(super) struct Waiting {
     routine: Routine,
 }
 
-/// Takes over the request that has this context, which has ended with this result.
-pub(super) type Routine = unsafe fn(NonNull<RequestContext>, Done);
+/// Takes over a request, given its context and how it ended.
+pub(super) type Routine = unsafe fn(WDFREQUEST, WDFCONTEXT, Done);
 
 /// A list of completed requests, newest first. Zero is open and empty.
 pub(crate) struct EarlyCompletions(AtomicPtr<RequestContext>);
@@ -24,17 +26,17 @@ pub(crate) struct EarlyCompletions(AtomicPtr<RequestContext>);
 const CLOSED: *mut RequestContext = without_provenance_mut(1);
 
 impl EarlyCompletions {
-    /// Calls `routine` when the list is closed, which is at once if it has been.
+    /// Has `routine` called when the list is closed. If it is closed already, this returns false.
     ///
     /// # Safety
-    /// The caller owns the request of `own`, and gives it up.
+    /// The caller owns the request of `own`, and gives it up if this returns true.
     #[cold]
     pub(super) unsafe fn defer(
         &self,
         mut own: NonNull<RequestContext>,
         result: Done,
         routine: Routine,
-    ) {
+    ) -> bool {
         let pushed = self.0.fetch_update(AcqRel, Acquire, |next| {
             // SAFETY: the request is the caller's until the update succeeds.
             unsafe { own.as_mut() }.waiting = Some(Waiting {
@@ -44,10 +46,7 @@ impl EarlyCompletions {
             });
             (next != CLOSED).then_some(own.as_ptr())
         });
-        if pushed.is_err() {
-            // SAFETY: the caller has given the request up.
-            unsafe { routine(own, result) }
-        }
+        pushed.is_ok()
     }
 
     /// Calls the waiting routines, in the order in which their requests completed.
@@ -60,8 +59,10 @@ impl EarlyCompletions {
         }
         while let Some((own, &mut waiting)) = NonNull::new(oldest).zip(waiting(oldest)) {
             oldest = waiting.next;
-            // SAFETY: the list owned the request, and has let go of it.
-            unsafe { (waiting.routine)(own, waiting.result) };
+            // SAFETY: the list owns the request.
+            let request = unsafe { own.as_ref() }.handle;
+            // SAFETY: the list has let go of it.
+            unsafe { (waiting.routine)(request, own.as_ptr().cast(), waiting.result) };
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use core::ptr::null_mut;
 
-use wdk_sys::{WDFMEMORY, WDFMEMORY_OFFSET};
+use wdk_sys::{WDFIOTARGET, WDFMEMORY, WDFMEMORY_OFFSET};
 
 use super::created::{Memory, RequestContext};
 use super::{Created, Done, Formatted, Idle, IrpOwner, Request};
@@ -77,10 +77,38 @@ impl Memory {
     }
 }
 
+/// A read is formatted in line, since a stream does that for each result. Other operations share
+/// one copy of their code.
 #[inline(always)]
 fn format(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) -> Result<()> {
     #[cfg(driver_model__driver_type = "KMDF")]
     own.known_irp.before_format(target);
+    match operation {
+        Operation::Read { length } => format_read(own, target.raw(), length),
+        _ => format_any(own, target, operation),
+    }
+}
+
+#[inline(always)]
+fn format_read(own: &mut RequestContext, target: WDFIOTARGET, length: u32) -> Result<()> {
+    let length = length as usize;
+    let (output, mut wanted) = own.output.first(length)?;
+    own.limit = length;
+    // SAFETY: the request is ours and idle, and the memory is its own child.
+    Status(unsafe {
+        wdf!(
+            WdfIoTargetFormatRequestForRead,
+            target,
+            own.handle,
+            output,
+            &mut wanted,
+            null_mut()
+        )
+    })
+    .ok()
+}
+
+fn format_any(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) -> Result<()> {
     let (request, target) = (own.handle, target.raw());
     let (input, mut sent) = own.input.first(operation.input_length())?;
     let (output, mut wanted) = own.output.first(operation.output_length())?;
@@ -90,18 +118,8 @@ fn format(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) 
     };
     let (sent, wanted, position) = (&raw mut sent, &raw mut wanted, null_mut());
     let status = match operation {
+        Operation::Read { length } => return format_read(own, target, length),
         // SAFETY: the request is ours and idle, and the memory is its own child.
-        Operation::Read { .. } => unsafe {
-            wdf!(
-                WdfIoTargetFormatRequestForRead,
-                target,
-                request,
-                output,
-                wanted,
-                position
-            )
-        },
-        // SAFETY: as for a read.
         Operation::Write { .. } => unsafe {
             wdf!(
                 WdfIoTargetFormatRequestForWrite,
@@ -112,7 +130,7 @@ fn format(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) 
                 position
             )
         },
-        // SAFETY: as for a read.
+        // SAFETY: as for a write.
         Operation::Control { code, .. } => unsafe {
             wdf!(
                 WdfIoTargetFormatRequestForIoctl,
@@ -125,7 +143,7 @@ fn format(own: &mut RequestContext, target: IoTarget<'_>, operation: Operation) 
                 wanted
             )
         },
-        // SAFETY: as for a read.
+        // SAFETY: as for a write.
         #[cfg(driver_model__driver_type = "KMDF")]
         Operation::InternalControl { code, .. } => unsafe {
             wdf!(

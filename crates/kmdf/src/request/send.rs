@@ -63,34 +63,32 @@ unsafe extern "C" fn completion_routine<'d, H: OnCompletion<'d, T, O>, T, O: Ori
         transferred: result.Information as usize,
     };
     // SAFETY: `set_completion_routine` packed the context, and `send` forgot the request.
-    let (mut origin, device) = unsafe { O::unpack(request, context) };
-    let result = origin.finish(result);
-    // SAFETY: the target is a child of that `Device<T>`, and its deletion waits for this routine.
-    if let Some(state) = unsafe { Context::state(device.cast()) } {
-        H::completed(state, Request::new(origin, result));
-    } else if let Some(own) = origin.created_context() {
-        core::mem::forget(origin);
-        // SAFETY: the device is alive, and its context starts with the header.
-        let header = unsafe { device.cast::<Header>().as_ref() };
-        // SAFETY: the request was ours until it was forgotten.
-        unsafe { header.early.defer(own, result, finish_early::<H, T, O>) };
-    }
+    unsafe { hand_over::<H, T, O>(request, context, result) }
 }
 
-/// The rest of [`completion_routine`], for a request that completed during device add. If that has
-/// failed, the request is dropped.
+/// Gives a request that has ended to its routine. During device add there is no state yet, so a
+/// created request waits and comes here again. If device add has failed, it is dropped.
 ///
 /// # Safety
-/// The caller gives up the request of `own`, which was armed with that routine. The device's state
-/// is not dropped during this call.
-unsafe fn finish_early<'d, H: OnCompletion<'d, T, O>, T, O: Origin>(
-    own: NonNull<RequestContext>,
+/// The caller gives up `request`, which was armed with this routine and `context`. The device's
+/// state is not dropped during this call: its targets' deletion waits for their routines.
+unsafe fn hand_over<'d, H: OnCompletion<'d, T, O>, T, O: Origin>(
+    request: WDFREQUEST,
+    context: WDFCONTEXT,
     result: Done,
 ) {
-    // SAFETY: the caller owns the request.
-    let request = unsafe { own.as_ref() }.handle;
-    // SAFETY: `own` is what `pack` returned.
-    let (origin, device) = unsafe { O::unpack(request, own.as_ptr().cast()) };
+    // SAFETY: the caller's conditions are the same.
+    let (mut origin, device) = unsafe { O::unpack(request, context) };
+    let result = origin.finish(result);
+    // SAFETY: the device is alive, and its context starts with the header.
+    let header = unsafe { device.cast::<Header>().as_ref() };
+    if !header.has_state()
+        && let Some(own) = origin.created_context()
+        // SAFETY: the request is ours, and is forgotten if it is taken.
+        && unsafe { header.early.defer(own, result, hand_over::<H, T, O>) }
+    {
+        return core::mem::forget(origin);
+    }
     // SAFETY: the caller vouches for the state.
     if let Some(state) = unsafe { Context::state(device.cast()) } {
         H::completed(state, Request::new(origin, result));
@@ -99,6 +97,7 @@ unsafe fn finish_early<'d, H: OnCompletion<'d, T, O>, T, O: Origin>(
 
 impl<'d, O: Origin> Request<'d, O, Formatted> {
     /// `WdfRequestSetCompletionRoutine`. One setting serves one completion.
+    #[inline(always)]
     pub fn set_completion_routine<H: OnCompletion<'d, T, O>, T>(
         mut self,
         device: Device<'d, T>,

@@ -2,7 +2,7 @@
 
 use kmdf::request::{Created, OnCompletion, Operation};
 use kmdf::{File, Result, Status};
-use request_pool::{Consumer, Outcome, Served, Spent, Stream};
+use request_pool::{Completed, Consumer, Outcome, Served, Stream};
 
 use crate::commands::Note;
 use crate::{Library, State};
@@ -16,7 +16,7 @@ impl<'d> State<'d> {
 }
 
 impl<'d> OnCompletion<'d, State<'d>, Created> for Library {
-    fn completed(state: &State<'d>, request: Spent<'d>) {
+    fn completed(state: &State<'d>, request: Completed<'d>) {
         let (status, transferred) = (request.status(), request.transferred());
         (state.journal).note(Note::Ended, status, transferred, request.output());
         state.pool.give_back(request);
