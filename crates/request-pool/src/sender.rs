@@ -58,7 +58,6 @@ pub(crate) enum Arrival<'d, C> {
 }
 
 impl<'d, C: Consumer<'d>> Stream<'d, C> {
-    #[inline(always)]
     pub(crate) fn arrive(
         &self,
         shared: &mut Shared<'d, C>,
@@ -101,7 +100,6 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
 
     /// Tells the state machine something, and does the work that follows unless another thread is
     /// already at it.
-    #[inline(never)]
     pub(crate) fn update(
         &self,
         state: &C::State,
@@ -136,7 +134,6 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         Some(result)
     }
 
-    #[cold]
     fn take_sender(&self, shared: &mut Shared<'d, C>) -> Option<Box<Sender<'d, C>>> {
         match shared.free.take() {
             Some(sender) => self.next_step(shared, sender, BURST),
@@ -171,7 +168,6 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     }
 
     /// Each pass takes the lock once, both to report on a step and to get the next.
-    #[cold]
     pub(crate) fn perform_steps(&self, state: &C::State, mut sender: Box<Sender<'d, C>>) {
         for steps_left in (0..BURST).rev() {
             let (wants_serving, refused) = self.perform(state, &mut sender);

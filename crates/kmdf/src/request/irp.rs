@@ -223,7 +223,6 @@ impl KnownIrp {
     };
 
     /// Call it before every format, since one that fails may still have replaced the IRP.
-    #[inline(always)]
     pub(super) fn before_format(&mut self, target: IoTarget<'_>) {
         if self.target != target.raw() {
             *self = Self::NONE;
