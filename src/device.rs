@@ -187,8 +187,11 @@ impl<'d> DeviceEvents<'d> for Filter<'d> {
         }
     }
 
-    fn removed(&self, _: Passive<'_>) {
+    fn removed(&self, passive: Passive<'_>) {
         self.is_removed.store(true, Relaxed);
+        if let Some(serial) = &self.serial {
+            serial.stop(self, passive);
+        }
     }
 
     fn file_created(&self, file: &File<'d>, passive: Passive<'_>) {

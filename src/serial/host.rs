@@ -5,7 +5,9 @@ use core::sync::atomic::Ordering::SeqCst;
 use kmdf::queue::{Control, Read};
 use kmdf::request::{Incoming, Reply};
 use kmdf::{Status, precise_uptime_micros};
-use serial_contract::{Answer, Call, Code, Host, Message, Micros, Newcomer, Pool, Queued, Slot};
+use serial_contract::{
+    Answer, Call, Code, Host, Message, Micros, Newcomer, Pool, Presence, Queued, Slot,
+};
 
 use super::Serial;
 use super::client::Held;
@@ -109,8 +111,12 @@ impl Host for Kernel<'_, '_> {
         self.serial.timer.start_micros(kmdf::Micros(delay.0));
     }
 
-    fn is_powered(&self) -> bool {
-        self.filter.is_started()
+    fn presence(&self) -> Presence {
+        match (self.filter.is_started(), self.filter.is_removed()) {
+            (true, _) => Presence::Running,
+            (false, false) => Presence::Stopped,
+            (false, true) => Presence::Removed,
+        }
     }
 
     fn send(&mut self, slot: Slot, call: Call) {

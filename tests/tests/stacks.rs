@@ -1,6 +1,6 @@
 //! The filter above the kinds of device that it meets, and those that it must stay away from.
 
-use kmdf_sim::{Bottom, IoType, Major, Request, StackConfig, Status};
+use kmdf_sim::{Bottom, IoType, Request, StackConfig, Status};
 use readahead_protocol::control::SERIAL_PURGE_RXCLEAR;
 use readahead_protocol::testdev::{CHUNK, EMPTY_EVERY, FAIL_EVERY, PERSONALITY, REPORT_SIZE};
 use readahead_tests::Lower;

@@ -7,7 +7,7 @@ use crate::newcomers::Admission;
 use crate::reads::Reads;
 use crate::session::Session;
 use crate::sync::Sync;
-use crate::{Answer, Call, Host, Message, Micros, Slot, Status};
+use crate::{Answer, Call, Host, Message, Micros, Presence, Slot, Status};
 
 /// Whose call is in [`Slot::Prompt`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +62,7 @@ impl Contract {
             || self.step_sync(host);
         if !stepped {
             self.update_gate(host);
+            self.reads.watch_removed_port(host);
             self.update_timer(host);
         }
         stepped
@@ -135,13 +136,18 @@ impl Contract {
 
     /// Lets the pool read, or takes its reads back. They hold no bytes, so that loses nothing.
     ///
-    /// A port that is stopping is read only for a client that would be reading it. Microsoft's
-    /// sample never ends the read that it has when it is unplugged, and then cannot be closed.
+    /// A port that is stopped is read only for a client that would be reading it, and one that is
+    /// removed not at all. Microsoft's sample never ends the read that it has when it is unplugged,
+    /// and then cannot be closed.
     pub(crate) fn update_gate(&mut self, host: &mut dyn Host) {
         let is_needed = self.reads.is_reading() || self.sync.expects_bytes();
         let is_in_error = self.aborts_on_error && self.sync.failure == Some(Status::CANCELLED);
         let is_held = self.reads.is_resizing() || self.is_purging();
-        let is_useful = is_needed || host.is_powered() && !is_in_error;
+        let is_useful = match host.presence() {
+            Presence::Running => is_needed || !is_in_error,
+            Presence::Stopped => is_needed,
+            Presence::Removed => false,
+        };
         let open = self.session == Session::Open && is_useful && !is_held;
         if mem::replace(&mut self.is_gate_open, open) == open {
             return;

@@ -16,6 +16,17 @@ impl Micros {
     }
 }
 
+/// What Plug and Play and the power manager have told the filter, which hears before the port does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// Started, and in D0.
+    Running,
+    /// Asleep or stopped.
+    Stopped,
+    /// Gone for good, though a handle may be open.
+    Removed,
+}
+
 /// One of the filter's own control requests. Each carries one call at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Slot {
@@ -73,8 +84,8 @@ pub trait Host {
     fn now(&self) -> Micros;
     /// Starts or moves the one timer, which ends in [`Contract::timer_fired`](crate::Contract::timer_fired).
     fn start_timer(&mut self, delay: Micros);
-    /// Whether the device is started and in D0.
-    fn is_powered(&self) -> bool;
+    /// The state of the device.
+    fn presence(&self) -> Presence;
 
     /// Sends one of the filter's own requests, which ends in [`Contract::answered`](crate::Contract::answered).
     fn send(&mut self, slot: Slot, call: Call);

@@ -41,6 +41,6 @@ mod timeouts;
 mod wire;
 
 pub use contract::Contract;
-pub use host::{Host, Micros, Newcomer, Pool, Queued, Slot};
+pub use host::{Host, Micros, Newcomer, Pool, Presence, Queued, Slot};
 pub use timeouts::ReadTimeouts;
 pub use wire::{Answer, Call, Code, Message, Status};

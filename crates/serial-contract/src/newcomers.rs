@@ -4,7 +4,7 @@
 //! the port, so the next request waits until the last is where the port would have left it.
 
 use crate::sync::Ticket;
-use crate::{Answer, Call, Code, Contract, Host, Newcomer, Slot, Status};
+use crate::{Answer, Call, Code, Contract, Host, Newcomer, Presence, Slot, Status};
 
 /// How far the newcomer has got.
 #[derive(Clone, Copy, Debug)]
@@ -71,8 +71,9 @@ impl Contract {
         host.hurry_pool();
         // A port that is asleep holds a new request, and one that is in error or gone fails it. The
         // sync's own request meets the same fate, and wakes an idle port as the client's would.
-        let is_port_in_doubt =
-            !host.is_powered() || self.aborts_on_error || self.reads.failure.is_some();
+        let is_port_in_doubt = host.presence() != Presence::Running
+            || self.aborts_on_error
+            || self.reads.failure.is_some();
         let needs_sync = match newcomer {
             Newcomer::Call(call) => call.code != Code::WaitOnMask || self.events.is_client_waiting,
             Newcomer::Read | Newcomer::TooShort(_) => false,

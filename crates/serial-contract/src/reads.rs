@@ -4,7 +4,10 @@ use crate::contract::Resizer;
 use crate::session::Session;
 use crate::sync::Ticket;
 use crate::timeouts::Early;
-use crate::{Answer, Call, Contract, Host, Micros, Queued, ReadTimeouts, Slot, Status};
+use crate::{Answer, Call, Contract, Host, Micros, Presence, Queued, ReadTimeouts, Slot, Status};
+
+/// See [`Reads::watch_removed_port`].
+const REMOVAL_DELAY: Micros = Micros::from_millis(1);
 
 /// The read whose turn it is. Its bytes stay in the buffer until it ends, or the buffer is full.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +25,8 @@ struct Read {
     interval: Option<Micros>,
     /// None until it has a byte.
     interval_ends: Option<Micros>,
+    /// When to ask a port that is removed how it fails requests.
+    asks_at: Option<Micros>,
 }
 
 impl Read {
@@ -98,9 +103,20 @@ impl Reads {
     pub(crate) fn deadline(&self) -> Option<Micros> {
         match self.turn {
             Turn::Read(read) if read.awaiting.is_none() => {
-                read.total_ends.into_iter().chain(read.interval_ends).min()
+                let deadlines = [read.total_ends, read.interval_ends, read.asks_at];
+                deadlines.into_iter().flatten().min()
             }
             _ => None,
+        }
+    }
+
+    /// No pool read is left with a removed port to fail in place of the client's. So a sync asks the
+    /// port, once it has had time to hear of the removal.
+    pub(crate) fn watch_removed_port(&mut self, host: &dyn Host) {
+        if let Turn::Read(read) = &mut self.turn
+            && host.presence() == Presence::Removed
+        {
+            read.asks_at.get_or_insert(host.now().plus(REMOVAL_DELAY));
         }
     }
 
@@ -272,6 +288,7 @@ impl Contract {
             room: length,
             is_partly_filled: false,
             claimed: 0,
+            asks_at: None,
             early: limits.early,
             awaiting: needs_sync.then(|| self.sync.request()),
             total_ends: limits.total.map(after),
@@ -306,7 +323,9 @@ impl Contract {
         let buffered = host.buffered();
         let has_bytes = read.has_bytes(host);
         match (read.early, self.sync.failure) {
-            (_, Some(failure)) if !has_bytes => return self.reads.finish(host, failure, 0),
+            (early, Some(failure)) if !has_bytes || early == Early::Never => {
+                return self.reads.finish(host, failure, 0);
+            }
             (Early::Never, _) => {}
             (Early::IfAnyElseTimeout, _) if !has_bytes => {
                 return self.reads.finish(host, Status::TIMEOUT, 0);
@@ -320,9 +339,19 @@ impl Contract {
     }
 
     pub(crate) fn expire_read(&mut self, host: &mut dyn Host, now: Micros) {
-        if self.reads.deadline().is_some_and(|due| due <= now) {
-            let count = self.reads.claimed();
+        let is_due = |deadline: Option<Micros>| deadline.is_some_and(|due| due <= now);
+        let Turn::Read(read) = &mut self.reads.turn else {
+            return;
+        };
+        if read.awaiting.is_some() {
+            return;
+        }
+        if is_due(read.total_ends) || is_due(read.interval_ends) {
+            let count = read.claimed;
             self.reads.finish(host, Status::TIMEOUT, count);
+        } else if is_due(read.asks_at) {
+            (read.early, read.asks_at) = (Early::Never, None);
+            read.awaiting = Some(self.sync.request());
         }
     }
 

@@ -138,7 +138,13 @@ fn unplugging_ends_every_call_with_an_error() {
         all.push(com.finish(&com.begin_wait()));
         all
     })
-    .still(|all| all.iter().all(|got| got.status.is_error() && got.took == 0));
+    .still(|all| {
+        // The filter has taken its reads back before the port hears, so it asks after a tick.
+        let (reads, others) = all.split_at(2);
+        all.iter().all(|got| got.status.is_error())
+            && reads.iter().all(|got| got.took <= 16)
+            && others.iter().all(|got| got.took == 0)
+    });
 }
 
 /// A client that polls must not take an unplugged port for a silent one.

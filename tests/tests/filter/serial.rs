@@ -115,3 +115,23 @@ fn an_open_port_works_with_every_allocation_failing() {
         assert!(rig.filter.stats().faults_injected >= 80);
     });
 }
+
+/// This port keeps the read that it has when it is unplugged, and a close waits for that.
+#[test]
+fn a_client_that_is_reading_when_the_port_is_unplugged_is_told_and_can_close() {
+    on_a_port(&[], |rig, port| {
+        port.join(rig.stack);
+        let file = rig.open();
+        file.submit(control(SET_TIMEOUTS, &[0, 0, 200, 0, 0]))
+            .wait();
+        let reads = [rig.read(file, 9), rig.read(file, 9)];
+        rig.stack.surprise_remove();
+        rig.sim.sleep(ms(5));
+        assert_eq!(
+            reads.map(|read| ended(&read)),
+            [0; 2].map(|_| empty(Status::INVALID_DEVICE_STATE))
+        );
+        rig.close(file);
+        assert!(file.is_closed());
+    });
+}

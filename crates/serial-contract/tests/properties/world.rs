@@ -4,7 +4,8 @@
 use std::collections::VecDeque;
 
 use serial_contract::{
-    Answer, Call, Code, Host, Message, Micros, Newcomer, Pool, Queued, ReadTimeouts, Slot, Status,
+    Answer, Call, Code, Host, Message, Micros, Newcomer, Pool, Presence, Queued, ReadTimeouts,
+    Slot, Status,
 };
 
 pub const EV_RXCHAR: u32 = 1;
@@ -200,8 +201,8 @@ impl Host for World {
         self.timer = due.checked_next_multiple_of(TICK);
     }
 
-    fn is_powered(&self) -> bool {
-        true
+    fn presence(&self) -> Presence {
+        Presence::Running
     }
 
     fn send(&mut self, slot: Slot, call: Call) {
