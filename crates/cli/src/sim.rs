@@ -27,7 +27,7 @@ use crate::stdio::{self, Destination};
 const HANG_AFTER: Duration = Duration::from_secs(3600);
 
 pub fn run(options: &Simulator, command: &DeviceCommand, report: &mut Report) -> Result<()> {
-    memory::set_reserve_aside();
+    memory::set_reserve_aside()?;
     simulate(options, command, report).map_err(|error| match memory::has_run_out() {
         true if error.is::<OutOfMemory>() => anyhow!(memory::ADVICE),
         true => error.context(memory::ADVICE),

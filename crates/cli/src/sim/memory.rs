@@ -6,35 +6,38 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::{self, Write};
 use std::process;
-use std::ptr::null_mut;
-use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result, anyhow};
+use memmap2::MmapMut;
 
 pub const ADVICE: &str = "the simulator ran out of memory: raise this process's limit, or lower \
                           BufferSize, PoolSize, ReadSize or --client-read";
 
-const RESERVE_LAYOUT: Layout = Layout::new::<[u8; 2 << 20]>();
+const RESERVE_SIZE: usize = 2 << 20;
 
-static RESERVE: AtomicPtr<u8> = AtomicPtr::new(null_mut());
+/// A mapping, since a block of the heap might go back only to the thread that allocated it.
+static RESERVE: Mutex<Option<MmapMut>> = Mutex::new(None);
 static RAN_OUT: AtomicBool = AtomicBool::new(false);
 
 #[global_allocator]
 static ALLOCATOR: WithReserve = WithReserve;
 
-pub fn set_reserve_aside() {
-    // SAFETY: the layout is not empty.
-    let reserve = unsafe { System.alloc(RESERVE_LAYOUT) };
-    RESERVE.store(reserve, Ordering::Release);
-    RAN_OUT.fetch_or(reserve.is_null(), Ordering::Relaxed);
+fn reserve() -> MutexGuard<'static, Option<MmapMut>> {
+    RESERVE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Notes that the host has refused memory, and gives up the reserve.
+pub fn set_reserve_aside() -> Result<()> {
+    let mapping = MmapMut::map_anon(RESERVE_SIZE).map_err(|_| anyhow!(ADVICE))?;
+    *reserve() = Some(mapping);
+    Ok(())
+}
+
+/// Notes that the host has refused memory, and gives up the reserve. It allocates nothing.
 pub fn run_out() {
     RAN_OUT.store(true, Ordering::Relaxed);
-    let reserve = RESERVE.swap(null_mut(), Ordering::Acquire);
-    if !reserve.is_null() {
-        // SAFETY: it was allocated with this layout, and the swap has made it ours alone.
-        unsafe { System.dealloc(reserve, RESERVE_LAYOUT) };
-    }
+    *reserve() = None;
 }
 
 pub fn has_run_out() -> bool {
