@@ -12,16 +12,15 @@ use crate::build;
 use crate::workspace::target;
 
 /// What the calls of a completion routine are for, by the start of their names.
-const PURPOSES: [(&str, &str); 8] = [
+const PURPOSES: [(&str, &str); 7] = [
     ("WdfIoQueueRetrieve", "find the client's waiting read"),
-    ("WdfRequestRetrieve", "copy the data into it"),
+    ("WdfRequestWdmGetIrp", "find its buffer, and copy the data"),
     ("WdfRequestComplete", "hand it back"),
     (
         "WdfRequestReuse",
         "after WDF_REQUEST_REUSE_PARAMS_INIT; wipes the format and the routine",
     ),
     ("WdfIoTargetFormat", "so format again"),
-    ("WdfRequestWdmGetIrp", "carry the client's file object"),
     (
         "WdfRequestSetCompletionRoutine",
         "and set the routine again",
@@ -174,7 +173,7 @@ fn one_cycle() -> Result<Vec<String>> {
         .lines()
         .filter_map(|line| line.split_once(" calls ")?.1.split(',').next());
     Ok(calls
-        .filter(|call| !call.starts_with("WdfSpinLock"))
+        .filter(|call| !call.contains("SpinLock"))
         .map(String::from)
         .collect())
 }
