@@ -37,5 +37,5 @@ pub const FAULTS: &[Fault] = &[
     fault("new-mask-leaves-the-wait", PROGRAMS, &[edit(EVENTS, "host.finish_wait(reported(0));", "")]),
     fault("event-before-its-byte", CLIENTS, &[edit(EVENTS, "events.signalled &= !RECEIVE_EVENTS |", "events.signalled &= u32::MAX |")]),
     fault("empty-reads-leave-it-deaf", CLIENTS, &[edit(READS, "self.events.port_does_not_wait();", "")]),
-    fault("pool-stays-with-a-stopping-port", CLIENTS, &[edit(CONTRACT, "host.is_powered() && ", "")]),
+    fault("pool-stays-with-a-stopping-port", CLIENTS, &[edit(CONTRACT, "Presence::Stopped => is_needed,", "Presence::Stopped => true,")]),
 ];
