@@ -1,4 +1,4 @@
-//! Ports that do not honour the time-outs that the pool wants.
+//! Ports that do not honour the time-outs that the pool wants, or do not give its reads back.
 
 use crate::prelude::*;
 
@@ -88,4 +88,18 @@ fn empty_reads_cost_a_blocked_client_nothing() {
 #[test]
 fn empty_reads_cost_an_event_driven_client_nothing() {
     loses_nothing_after_a_silence(|com| com.qt_open(), |com| com.qt_ready_read());
+}
+
+/// The sample keeps for ever a read that it had when it went to sleep, if it never wakes.
+#[test]
+fn an_idle_client_can_close_a_port_that_was_unplugged_in_its_sleep() {
+    serial(|com| {
+        com.bench.sleep(10);
+        com.bench.stack.sleep();
+        com.bench.stack.surprise_remove();
+        com.file.close();
+        com.bench.sleep(1);
+        com.file.is_closed()
+    })
+    .still(|is_closed| *is_closed);
 }
