@@ -84,6 +84,11 @@ proptest! {
             }
             prop_assert_eq!(buffer.len(), model.iter().flatten().map(Vec::len).sum::<usize>());
             prop_assert_eq!(buffer.is_empty(), model.is_empty());
+            let oldest_message = match (framing, model.front()) {
+                (Framing::Messages, Some(Ok(message))) => Some(message.len()),
+                _ => None,
+            };
+            prop_assert_eq!(buffer.message_length(), oldest_message);
             prop_assert!(buffer.len() + buffer.room() <= capacity);
             // Or a read of the whole buffer's size could never be taken.
             prop_assert!(!model.is_empty() || buffer.room() == capacity);
