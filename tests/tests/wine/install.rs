@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::machine::{CONTROL, Machine, PACKAGES, VERSION, unmarked};
+use crate::machine::{CONTROL, Machine, PACKAGES, SYSTEM_CLASS, VERSION, unmarked};
 
 pub const DEVICE: &str = r"ROOT\READAHEAD_TESTDEV\0000";
 pub const SETTINGS: &str =
@@ -179,6 +179,15 @@ fn each_exit_code_of_pnputil_is_understood() {
         .into_iter()
         .filter(|it| it.contains("-delstore"));
     assert_eq!(untrusted.count(), 2);
+}
+
+#[test]
+fn a_restart_that_a_class_installer_asks_for_is_passed_on() {
+    let machine = Machine::new();
+    let class = format!(r"{CONTROL}\Class\{SYSTEM_CLASS}");
+    let installer = "bridge.dll,ask_for_restart";
+    machine.set(&class, "Installer32", "REG_SZ", installer);
+    machine.install().expect(0, "Restart Windows to finish");
 }
 
 #[test]

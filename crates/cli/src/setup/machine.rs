@@ -92,7 +92,7 @@ fn record() -> Result<Record> {
 
 fn published() -> Result<Vec<Published>> {
     let mut packages = Vec::new();
-    for entry in fs::read_dir(system::system_folder().with_file_name("INF"))? {
+    for entry in fs::read_dir(system::system_folder()?.with_file_name("INF"))? {
         let entry = entry?;
         let name = entry.file_name().to_string_lossy().to_ascii_lowercase();
         if name.starts_with("oem") && name.ends_with(".inf") {
@@ -137,7 +137,7 @@ pub fn perform(steps: &[Step], manner: &Manner) -> Result<()> {
             }
             Step::CreateDevice => {
                 say(format!("Creating the device {}", super::OUR_DEVICE));
-                devices::create()?;
+                restart_needed |= devices::create()? == Outcome::RestartNeeded;
             }
             Step::Store(place, value) => {
                 say(format!("> {}", step.script().concat()));

@@ -9,12 +9,13 @@ use std::rc::Rc;
 
 use windows_registry::Key;
 use windows_sys::Win32::Devices::DeviceAndDriverInstallation::{
-    CM_Get_DevNode_Status, CR_SUCCESS, DICS_FLAG_GLOBAL, DIF_REGISTERDEVICE, DIGCF_ALLCLASSES,
-    DIGCF_DEVICEINTERFACE, DIGCF_PRESENT, DIREG_DEV, HDEVINFO, SP_DEVICE_INTERFACE_DATA,
-    SP_DEVICE_INTERFACE_DETAIL_DATA_W, SP_DEVINFO_DATA, SetupDiCallClassInstaller,
-    SetupDiCreateDevRegKeyW, SetupDiCreateDeviceInfoList, SetupDiCreateDeviceInfoW,
-    SetupDiDestroyDeviceInfoList, SetupDiEnumDeviceInfo, SetupDiEnumDeviceInterfaces,
-    SetupDiGetClassDevsW, SetupDiGetDeviceInstanceIdW, SetupDiGetDeviceInterfaceDetailW,
+    CM_Get_DevNode_Status, CR_SUCCESS, DI_NEEDREBOOT, DI_NEEDRESTART, DICS_FLAG_GLOBAL,
+    DIF_REGISTERDEVICE, DIGCF_ALLCLASSES, DIGCF_DEVICEINTERFACE, DIGCF_PRESENT, DIREG_DEV,
+    HDEVINFO, SP_DEVICE_INTERFACE_DATA, SP_DEVICE_INTERFACE_DETAIL_DATA_W, SP_DEVINFO_DATA,
+    SP_DEVINSTALL_PARAMS_W, SetupDiCallClassInstaller, SetupDiCreateDevRegKeyW,
+    SetupDiCreateDeviceInfoList, SetupDiCreateDeviceInfoW, SetupDiDestroyDeviceInfoList,
+    SetupDiEnumDeviceInfo, SetupDiEnumDeviceInterfaces, SetupDiGetClassDevsW,
+    SetupDiGetDeviceInstallParamsW, SetupDiGetDeviceInstanceIdW, SetupDiGetDeviceInterfaceDetailW,
     SetupDiGetDevicePropertyW, SetupDiGetDeviceRegistryPropertyW, SetupDiOpenDevRegKey,
     SetupDiOpenDeviceInfoW, SetupDiSetDeviceRegistryPropertyW,
 };
@@ -120,6 +121,19 @@ impl Node {
     pub fn register(&self) -> io::Result<()> {
         // SAFETY: the device is in the set.
         succeeded(unsafe { SetupDiCallClassInstaller(DIF_REGISTERDEVICE, self.set.0, &self.data) })
+    }
+
+    /// Whether an installer that [`Node::register`] called has asked for Windows to restart.
+    pub fn needs_restart(&self) -> io::Result<bool> {
+        let mut parameters = SP_DEVINSTALL_PARAMS_W {
+            cbSize: size_of::<SP_DEVINSTALL_PARAMS_W>() as u32,
+            ..Default::default()
+        };
+        // SAFETY: the device is in the set, and the output carries its size.
+        succeeded(unsafe {
+            SetupDiGetDeviceInstallParamsW(self.set.0, &self.data, &mut parameters)
+        })?;
+        Ok(parameters.Flags & (DI_NEEDREBOOT | DI_NEEDRESTART) != 0)
     }
 
     /// The devices that have an interface of this class enabled, each with the path that opens it.

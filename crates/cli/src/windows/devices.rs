@@ -15,6 +15,7 @@ use windows_sys::core::GUID;
 use super::device_set::Node;
 use super::pnp::{PORT_NAME, Pnp};
 use super::system;
+use super::tools::Outcome;
 use crate::attach::device::{Device, State};
 use crate::attach::{Alter, Inspect, Restart};
 use crate::progress::TICK;
@@ -91,11 +92,15 @@ fn explain_absence<T>() -> Result<T> {
 }
 
 /// Registers [`OUR_DEVICE`] with the root enumerator, which brings it back at every boot.
-pub fn create() -> Result<()> {
+pub fn create() -> Result<Outcome> {
     let register = || {
         let mut node = Node::create(OUR_DEVICE, &GUID_DEVCLASS_SYSTEM)?;
         node.set_strings(SPDRP_HARDWAREID, &[HARDWARE_ID.into()])?;
-        node.register()
+        node.register()?;
+        node.needs_restart().map(|needed| match needed {
+            true => Outcome::RestartNeeded,
+            false => Outcome::Done,
+        })
     };
     register().with_context(|| format!("cannot create the device {OUR_DEVICE}"))
 }

@@ -130,14 +130,14 @@ fn service_key(service: &str) -> Option<Key> {
 }
 
 /// The file that a service's `ImagePath` means.
-fn image_file(path: &str) -> PathBuf {
-    let windows = system::system_folder().with_file_name("");
+fn image_file(path: &str) -> Result<PathBuf> {
+    let windows = system::system_folder()?.with_file_name("");
     let after = |prefix: &str| {
         let (start, rest) = path.split_at_checked(prefix.len())?;
         start.eq_ignore_ascii_case(prefix).then_some(rest)
     };
     // Joining leaves an absolute path as it is.
-    windows.join(after(r"\SystemRoot\").or(after(r"\??\")).unwrap_or(path))
+    Ok(windows.join(after(r"\SystemRoot\").or(after(r"\??\")).unwrap_or(path)))
 }
 
 /// The places that name the filter in a way that `attach` never does, and `detach` cannot undo.
@@ -218,7 +218,7 @@ impl Inspect for Pnp {
             "the filter's service is disabled: run `sc config {SERVICE} start= demand`"
         );
         let usual = format!(r"System32\drivers\{SERVICE}.sys");
-        let image = image_file(&key.get_string("ImagePath").unwrap_or(usual));
+        let image = image_file(&key.get_string("ImagePath").unwrap_or(usual))?;
         ensure!(image.is_file(), "{} is missing: {REMEDY}", image.display());
         Ok(())
     }

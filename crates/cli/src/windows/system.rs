@@ -117,12 +117,16 @@ pub fn machine_text(key: &str, name: &str) -> Option<String> {
     LOCAL_MACHINE.open(key).ok()?.get_string(name).ok()
 }
 
-/// System32.
-pub fn system_folder() -> PathBuf {
+/// System32. An empty path in its place would have tools looked for on `PATH`.
+pub fn system_folder() -> Result<PathBuf> {
     let mut path = [0; MAX_PATH as usize];
     // SAFETY: the buffer has MAX_PATH units.
     let length = unsafe { GetSystemDirectoryW(path.as_mut_ptr(), MAX_PATH) };
-    OsString::from_wide(&path[..length.min(MAX_PATH) as usize]).into()
+    ensure!(
+        (1..MAX_PATH).contains(&length),
+        "cannot find Windows's system folder"
+    );
+    Ok(OsString::from_wide(&path[..length as usize]).into())
 }
 
 pub fn uptime() -> Duration {

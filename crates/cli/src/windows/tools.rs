@@ -49,7 +49,7 @@ pub fn run(tool: &Tool, timeout: Duration) -> Result<Ran<'_>> {
     // An elevated process must not pick a program up from the current folder or from PATH.
     let program = match tool.program {
         Program::Readaheadctl => env::current_exe()?,
-        other => system::system_folder().join(format!("{}.exe", other.name())),
+        other => system::system_folder()?.join(format!("{}.exe", other.name())),
     };
     let (mut reader, writer) = io::pipe()?;
     // Ctrl-C must not stop pnputil between taking a stack down and building it again.

@@ -7,6 +7,7 @@
 //!
 //! Wine runs drivers in an ordinary process, so `std` works here.
 
+mod class_installer;
 mod host;
 mod irp;
 mod names;
