@@ -55,6 +55,8 @@ pub struct Wild {
     sim: Sim,
     temper: Temper,
     files: RefCell<Vec<Open>>,
+    /// Those of closed files too, whose clients may have results left to check.
+    feeds: RefCell<Vec<Rc<Feed>>>,
     /// Every read that has arrived, and was not seen to be complete.
     reads: RefCell<Vec<Irp>>,
     is_gone: Cell<bool>,
@@ -66,6 +68,7 @@ impl Wild {
             sim,
             temper,
             files: RefCell::default(),
+            feeds: RefCell::default(),
             reads: RefCell::default(),
             is_gone: Cell::new(false),
         })
@@ -85,6 +88,7 @@ impl Wild {
 
     /// Makes `feed` the stream of a file that has yet to read.
     pub fn assign(&self, file: File, feed: Rc<Feed>) {
+        self.feeds.borrow_mut().push(feed.clone());
         self.with_file(file.address(), |open| open.feed = feed);
     }
 
@@ -102,8 +106,8 @@ impl Wild {
 
     /// The device has started again.
     pub fn excuse_errors(&self) {
-        for open in self.files.borrow().iter() {
-            open.feed.excused.replace(open.feed.errors.borrow().clone());
+        for feed in self.feeds.borrow().iter() {
+            feed.excused.replace(feed.errors.borrow().clone());
         }
     }
 
