@@ -74,33 +74,28 @@ impl<E: Copy + Eq> Buffer<E> {
         self.limit - self.len
     }
 
-    #[inline(always)]
     pub fn push(&mut self, data: &[u8]) {
-        match self
-            .ring
-            .get_mut(self.end..)
-            .and_then(|rest| rest.get_mut(..data.len()))
-        {
-            Some(place) => {
-                place.copy_from_slice(data);
-                self.end += data.len();
+        let before_the_end = self.ring.len() - self.end;
+        match data.split_at_checked(before_the_end) {
+            None => self.append(data),
+            Some((first, second)) => {
+                self.append(first);
+                self.end = 0;
+                self.append(second);
             }
-            None => self.push_round_the_end(data),
         }
-        self.len += data.len();
         if self.framing == Framing::Messages {
             self.end_run();
         }
     }
 
-    fn push_round_the_end(&mut self, data: &[u8]) {
-        let (start, rest) = self.ring.split_at_mut_checked(self.end).unwrap_or_default();
-        let (first, second) = data.split_at_checked(rest.len()).unwrap_or_default();
-        if let Some(start) = start.get_mut(..second.len()) {
-            rest.copy_from_slice(first);
-            start.copy_from_slice(second);
+    /// `data` does not go round the ring's end.
+    fn append(&mut self, data: &[u8]) {
+        if let Some(place) = self.ring.get_mut(self.end..self.end + data.len()) {
+            place.copy_from_slice(data);
+            self.end += data.len();
+            self.len += data.len();
         }
-        self.end = second.len();
     }
 
     /// A repeat adds nothing, so a device that keeps failing cannot fill the buffer.
