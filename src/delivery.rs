@@ -7,7 +7,7 @@ use kmdf::queue::Read;
 use kmdf::request::{Incoming, Operation};
 use kmdf::{File, Result, Status};
 use readahead_protocol::filter::{Framing, Profile, Settings};
-use request_pool::{Consumer, Outcome, Served, Stream};
+use request_pool::{Consumer, Outcome, Returned, Served, Stream};
 
 use crate::buffer::Buffer;
 use crate::device::Filter;
@@ -54,29 +54,6 @@ impl<'d> Delivery<'d> {
     pub fn serial(&mut self) -> Option<(&mut serial::Client<'d>, &mut Buffer<Status>)> {
         Some((self.serial.as_deref_mut()?, &mut self.buffer))
     }
-
-    /// A result with no bytes.
-    fn take_status(
-        &mut self,
-        filter: &Filter<'d>,
-        owner: Option<&File<'d>>,
-        status: Status,
-    ) -> Served {
-        let is_timeout = matches!(status, Status::TIMEOUT | Status::IO_TIMEOUT);
-        let is_failure = !is_timeout && !status.is_success() && status != Status::CANCELLED;
-        if !is_timeout && !is_failure || hid::give_up_if_refused(filter, owner, status) {
-            return Served::Nobody;
-        }
-        let mut served = Served::Nobody;
-        if self.buffer.is_empty() {
-            served = end_read(filter, owner, status);
-        }
-        // A time-out or a stop is news only to a client that is reading at the time.
-        if served == Served::Nobody && is_failure && filter.is_started() {
-            self.buffer.push_error(status);
-        }
-        served
-    }
 }
 
 impl<'d> Consumer<'d> for Delivery<'d> {
@@ -98,9 +75,6 @@ impl<'d> Consumer<'d> for Delivery<'d> {
             serial.take(filter, &mut self.buffer, status, data);
             return Served::Nobody;
         }
-        if data.is_empty() {
-            return self.take_status(filter, owner, status);
-        }
         self.has_retried = false;
         let mut served = Served::Nobody;
         if self.buffer.is_empty()
@@ -118,6 +92,39 @@ impl<'d> Consumer<'d> for Delivery<'d> {
         if !data.is_empty() {
             self.buffer.push(data);
             filter.gauges.note_buffered(self.buffer.len());
+        }
+        served
+    }
+
+    fn take_empty(
+        &mut self,
+        filter: &Filter<'d>,
+        owner: Option<&File<'d>>,
+        status: Status,
+        returned: Returned,
+    ) -> Served {
+        if let Some(serial) = &mut self.serial {
+            serial.take(filter, &mut self.buffer, status, &[]);
+            return Served::Nobody;
+        }
+        let is_from_a_stop = returned == Returned::WhilePaused;
+        if is_from_a_stop && filter.is_started() {
+            // It says nothing of the device as it is now, so it is no reason to back off.
+            filter.stream.demand(filter);
+            return Served::Nobody;
+        }
+        let is_timeout = matches!(status, Status::TIMEOUT | Status::IO_TIMEOUT);
+        let is_failure = !is_timeout && !status.is_success() && status != Status::CANCELLED;
+        if !is_timeout && !is_failure || hid::give_up_if_refused(filter, owner, status) {
+            return Served::Nobody;
+        }
+        let mut served = Served::Nobody;
+        if self.buffer.is_empty() {
+            served = end_read(filter, owner, status);
+        }
+        // A time-out or a stop is news only to a client that is reading at the time.
+        if served == Served::Nobody && is_failure && !is_from_a_stop {
+            self.buffer.push_error(status);
         }
         served
     }

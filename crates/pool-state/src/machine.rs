@@ -305,6 +305,11 @@ impl<R: Pooled, S> Machine<R, S> {
         self.session == Session::Open && self.pauses == 0 && !self.recalling && !self.discarding
     }
 
+    /// Whether a pause or a suspend has yet to be undone.
+    pub fn is_paused(&self) -> bool {
+        self.pauses != 0
+    }
+
     /// Whether requests are being held back because they bring no bytes.
     pub fn is_backing_off(&self) -> bool {
         self.is_sending() && self.pace != Pace::Full && self.sent < self.slots.len()
@@ -339,7 +344,7 @@ impl<R: Pooled, S> Machine<R, S> {
     pub fn snapshot(&self) -> Snapshot {
         Snapshot {
             open: self.session == Session::Open,
-            paused: self.pauses != 0,
+            paused: self.is_paused(),
             backing_off: self.is_backing_off(),
             in_flight: self.in_flight,
         }

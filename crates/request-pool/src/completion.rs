@@ -6,7 +6,7 @@ use kmdf::Status;
 use kmdf::request::{Created, OnCompletion, ReuseFlags, WDF_REQUEST_REUSE_PARAMS_INIT};
 
 use crate::sender::{Arrival, Sender};
-use crate::{Completed, Consumer, Outcome, Served, Stream};
+use crate::{Completed, Consumer, Outcome, Stream};
 
 impl<'d, C: Consumer<'d>> OnCompletion<'d, C::State, Created> for Stream<'d, C> {
     fn completed(state: &C::State, request: Completed<'d>) {
@@ -55,7 +55,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         request.send(self.config.timeout)
     }
 
-    /// Gives the consumer a result, and says whether it should then be asked to serve a client.
+    /// Gives the consumer a result with bytes, and says whether to ask it to serve a client next.
     #[inline(always)]
     pub(crate) fn take_result(
         &self,
@@ -71,6 +71,6 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
             data: request.output(),
         };
         let served = sender.consumer.take(state, sender.file.as_ref(), outcome);
-        served == Served::Somebody || !sender.consumer.serves_as_it_takes()
+        sender.wants_serving(served)
     }
 }

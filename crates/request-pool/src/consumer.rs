@@ -40,6 +40,22 @@ pub trait Consumer<'d>: Send + Sized {
         outcome: Outcome<'_>,
     ) -> Served;
 
+    /// The next result, if it moved no bytes. By default it goes to [`Consumer::take`] like any other.
+    fn take_empty(
+        &mut self,
+        state: &Self::State,
+        file: Option<&File<'d>>,
+        status: Status,
+        returned: Returned,
+    ) -> Served {
+        let outcome = Outcome {
+            status,
+            transferred: 0,
+            data: &[],
+        };
+        self.take(state, file, outcome)
+    }
+
     /// True promises that [`Consumer::take`] never leaves a client waiting whom the backlog could
     /// serve. That spares a fruitless [`Consumer::serve`] for each result that nobody waits for.
     fn serves_as_it_takes(&self) -> bool {
@@ -80,6 +96,15 @@ pub trait Consumer<'d>: Send + Sized {
 
     /// Drops the backlog, because the stream was closed, purged or told to discard.
     fn discard(&mut self, state: &Self::State) {}
+}
+
+/// When a result came back. It may have waited for room since, through a stop or a start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Returned {
+    /// The stream was neither paused nor suspended.
+    WhileRunning,
+    /// It was, so a failure may tell only of the device's stop.
+    WhilePaused,
 }
 
 /// How one request of a stream ended.

@@ -25,7 +25,7 @@ mod sender;
 mod stream;
 
 pub use config::Config;
-pub use consumer::{Consumer, Outcome, Served};
+pub use consumer::{Consumer, Outcome, Returned, Served};
 pub use pool::Pool;
 pub use pool_state::{Outstanding, Snapshot};
 pub use stream::{Statistics, Stream};

@@ -15,7 +15,7 @@ use kmdf::request::Canceller;
 use kmdf::{File, Millis, OnDeferred, OnWork, Passive, Result, Status, try_box};
 use pool_state::{Machine, Pooled, Sink, Step, Ticket};
 
-use crate::{Completed, Consumer, Served, Stream};
+use crate::{Completed, Consumer, Returned, Served, Stream};
 
 /// The steps that one thread performs in a row, after which a work item carries on. A DPC would
 /// bound the stack but not the time at `DISPATCH_LEVEL`.
@@ -39,13 +39,18 @@ pub(crate) struct Sender<'d, C> {
     step: Option<Step<PooledRequest<'d>, Option<File<'d>>>>,
 }
 
-impl<C> Sender<'_, C> {
+impl<'d, C: Consumer<'d>> Sender<'d, C> {
     pub(crate) fn new(consumer: C) -> Result<Box<Self>> {
         try_box(Self {
             consumer,
             file: None,
             step: None,
         })
+    }
+
+    /// Whether the consumer is to look for a client, after a take that has `served`.
+    pub(crate) fn wants_serving(&self, served: Served) -> bool {
+        served == Served::Somebody || !self.consumer.serves_as_it_takes()
     }
 }
 
@@ -189,17 +194,24 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         let (consumer, file) = (&mut sender.consumer, sender.file.as_ref());
         let (mut wants_serving, mut outgoing) = (false, None);
         match sender.step.take() {
-            Some(Step::Take(PooledRequest(request), again)) => {
+            Some(Step::Take(pooled, again)) => {
+                let request = pooled.request;
                 if request.status().is_error() && request.status() != Status::CANCELLED {
                     self.counters.failures.fetch_add(1, Relaxed);
                 }
-                wants_serving = self.take_result(state, sender, &request);
+                wants_serving = if request.transferred() == 0 {
+                    let served =
+                        consumer.take_empty(state, file, request.status(), pooled.returned);
+                    sender.wants_serving(served)
+                } else {
+                    self.take_result(state, sender, &request)
+                };
                 match again {
                     Some(ticket) => outgoing = Some((request, ticket)),
                     None => self.retire(state, sender, request),
                 }
             }
-            Some(Step::Send(PooledRequest(mut request), ticket)) => {
+            Some(Step::Send(PooledRequest { mut request, .. }, ticket)) => {
                 // Each request's first trip in a session starts here, with the last session's data.
                 request.zero_output();
                 outgoing = Some((request, ticket));
@@ -228,7 +240,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     fn retire(&self, state: &C::State, sender: &mut Sender<'d, C>, request: Completed<'d>) {
         let status = request.status();
         let is_starved = self.shared.with(|shared| {
-            shared.machine.come_home(PooledRequest(request));
+            shared.machine.come_home(PooledRequest::new(request));
             shared.machine.is_starved()
         });
         if is_starved {
@@ -244,8 +256,14 @@ impl<'d, C> Shared<'d, C> {
             self.machine.demand();
         }
         if let Some(request) = back {
+            let ticket = Ticket(request.tag());
+            let returned = if self.machine.is_paused() {
+                Returned::WhilePaused
+            } else {
+                Returned::WhileRunning
+            };
             self.machine
-                .complete(Ticket(request.tag()), PooledRequest(request));
+                .complete(ticket, PooledRequest { request, returned });
         }
     }
 }
@@ -276,16 +294,29 @@ impl<'d, C: Consumer<'d>> Sink for Sender<'d, C> {
 }
 
 /// A request in the state machine's keeping.
-pub(crate) struct PooledRequest<'d>(pub(crate) Completed<'d>);
+pub(crate) struct PooledRequest<'d> {
+    pub(crate) request: Completed<'d>,
+    returned: Returned,
+}
+
+impl<'d> PooledRequest<'d> {
+    /// One with no result to be taken.
+    pub(crate) fn new(request: Completed<'d>) -> Self {
+        Self {
+            request,
+            returned: Returned::WhileRunning,
+        }
+    }
+}
 
 impl<'d> Pooled for PooledRequest<'d> {
     type Canceller = Canceller<'d>;
 
     fn canceller(&mut self) -> Canceller<'d> {
-        self.0.canceller()
+        self.request.canceller()
     }
 
     fn transferred(&self) -> usize {
-        self.0.transferred()
+        self.request.transferred()
     }
 }

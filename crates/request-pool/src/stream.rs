@@ -76,7 +76,7 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
     pub fn new(device: Device<'d, C::State>, config: Config<'d>, consumer: C) -> Result<Box<Self>> {
         let shared = Shared {
             free: Some(Sender::new(consumer)?),
-            machine: Machine::new(config.create_requests(device, PooledRequest)?)?,
+            machine: Machine::new(config.create_requests(device, PooledRequest::new)?)?,
             interrupted: None,
         };
         try_box(Self {
@@ -100,12 +100,12 @@ impl<'d, C: Consumer<'d>> Stream<'d, C> {
         let params = WDF_REQUEST_REUSE_PARAMS_INIT(ReuseFlags::NoFlags, Status::SUCCESS);
         (0..self.config.depth).try_for_each(|_| {
             let lent = self.shared.with(|shared| shared.machine.lend());
-            let PooledRequest(request) = lent.ok_or(Status::INVALID_DEVICE_STATE)?;
+            let request = lent.ok_or(Status::INVALID_DEVICE_STATE)?.request;
             let reused = request.reuse(&params).map_err(|error| error.request);
             let (Ok(request) | Err(request)) = reused.and_then(|fresh| self.config.prime(fresh));
             let status = request.status();
             self.shared
-                .with(|shared| shared.machine.come_home(PooledRequest(request)));
+                .with(|shared| shared.machine.come_home(PooledRequest::new(request)));
             status.ok()
         })
     }

@@ -143,6 +143,48 @@ fn reads_that_fail_because_of_a_stop_leave_no_error_behind() {
     });
 }
 
+/// Results wait in their requests while the buffer is full, perhaps until after the start.
+#[test]
+fn reads_that_fail_because_of_a_stop_leave_no_error_behind_a_full_buffer() {
+    let values = [("PoolSize", 2), ("ReadSize", 2), ("BufferSize", 2)];
+    for (stop, start) in PAUSES {
+        scripted(&values, |rig, lower| {
+            let file = rig.owner();
+            lower.give(b"ab");
+            stop(rig.stack);
+            hand_back(lower, Status::DEVICE_NOT_READY);
+            start(rig.stack);
+            let next = Rc::new(RefCell::new(None));
+            let issued = next.clone();
+            // The second read is waiting by the time that there is room for the errors.
+            let first = Request::read(9).on_complete(move |_| {
+                issued.replace(Some(file.submit(Request::read(9))));
+            });
+            assert_eq!(ended(&rig.submit(file, first)), brought(b"ab"));
+            lower.give(b"cd");
+            assert_eq!(ended(&next.take().unwrap()), brought(b"cd"));
+        });
+    }
+}
+
+#[test]
+fn an_error_from_before_a_stop_keeps_its_place_behind_a_full_buffer() {
+    let values = [("PoolSize", 2), ("ReadSize", 2), ("BufferSize", 2)];
+    for (stop, start) in PAUSES {
+        scripted(&values, |rig, lower| {
+            let file = rig.owner();
+            lower.give(b"ab");
+            lower.reads()[0].complete(Status::IO_DEVICE_ERROR, &[]);
+            lower.give(b"cd");
+            stop(rig.stack);
+            assert_eq!(ended(&rig.read(file, 9)), brought(b"ab"));
+            assert_eq!(ended(&rig.read(file, 9)), empty(Status::IO_DEVICE_ERROR));
+            assert_eq!(ended(&rig.read(file, 9)), brought(b"cd"));
+            start(rig.stack);
+        });
+    }
+}
+
 #[test]
 fn a_stop_with_the_buffer_full_returns_and_loses_nothing() {
     let values = [("PoolSize", 3), ("ReadSize", 2), ("BufferSize", 2)];

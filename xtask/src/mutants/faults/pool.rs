@@ -36,7 +36,7 @@ const RESEND_OUT_OF_TURN: Edit = edit(
             }
             if refused.is_some() {
                 self.update(state, &mut |machine| if let Some(it) = refused.take() {
-                    machine.complete(pool_state::Ticket(it.tag()), crate::sender::PooledRequest(it));
+                    machine.complete(pool_state::Ticket(it.tag()), crate::sender::PooledRequest::new(it));
                 });
             }
         }",
