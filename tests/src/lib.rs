@@ -56,6 +56,26 @@ pub fn kept_files() -> PathBuf {
     folder
 }
 
+/// The manifest of a KMDF driver outside the workspace: `own`, which ends inside its
+/// `[dependencies]`, and then the wdk crates and the driver model.
+pub fn driver_manifest(own: &str, kmdf_minor: u32) -> String {
+    format!(
+        r#"{own}
+        wdk-alloc = "0.4"
+        wdk-panic = "0.5"
+        wdk-sys = "0.5"
+
+        [build-dependencies]
+        wdk-build = "0.6"
+
+        [workspace.metadata.wdk.driver-model]
+        driver-type = "KMDF"
+        kmdf-version-major = 1
+        target-kmdf-version-minor = {kmdf_minor}
+        "#
+    )
+}
+
 /// The files with this extension at any depth under `folder`, but for git's and cargo's.
 pub fn files_under(folder: &Path, extension: &str) -> Vec<PathBuf> {
     let mut files = Vec::new();

@@ -102,22 +102,13 @@ fn a_crate_outside_the_repository_depends_on_the_pool_by_git_url() {
         r#"
         package = {{ name = "outsider", edition = "2024" }}
         lib = {{ path = "lib.rs", crate-type = ["cdylib"] }}
-        build-dependencies.wdk-build = "0.6"
 
         [dependencies]
         kmdf.git = {url:?}
         request-pool.git = {url:?}
-        wdk-alloc = "0.4"
-        wdk-panic = "0.5"
-        wdk-sys = "0.5"
-
-        [workspace.metadata.wdk.driver-model]
-        driver-type = "KMDF"
-        kmdf-version-major = 1
-        target-kmdf-version-minor = 31
         "#
     );
-    fs::write(&manifest, text).unwrap();
+    fs::write(&manifest, readahead_tests::driver_manifest(&text, 31)).unwrap();
     // With the same versions of the other crates, their build is shared.
     for (from, to) in [
         ("Cargo.lock", "Cargo.lock"),

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use kmdf_sim::{Config, Image, StackConfig, Status};
 use no_wdk::{Builder, Model};
-use readahead_tests::{Lower, workspace};
+use readahead_tests::{Lower, driver_manifest, workspace};
 
 /// Whether the image's `WDF_BIND_INFO` has this version, followed by its count of functions.
 fn asks_for(image: &Path, minor: u32) -> bool {
@@ -35,23 +35,14 @@ fn a_driver_that_targets_1_33_builds_on_our_crates_and_streams() {
         r#"
         package = {{ name = "newer", edition = "2024", build = {script:?} }}
         lib = {{ path = {source:?}, crate-type = ["cdylib"] }}
-        build-dependencies.wdk-build = "0.6"
 
         [dependencies]
         kmdf.path = {kmdf:?}
         request-pool.path = {pool:?}
-        wdk-alloc = "0.4"
-        wdk-panic = "0.5"
-        wdk-sys = "0.5"
-
-        [workspace.metadata.wdk.driver-model]
-        driver-type = "KMDF"
-        kmdf-version-major = 1
-        target-kmdf-version-minor = 33
         "#
     );
     let manifest = folder.join("Cargo.toml");
-    no_wdk::write_if_changed(&manifest, text).unwrap();
+    no_wdk::write_if_changed(&manifest, driver_manifest(&text, 33)).unwrap();
     fs::copy(workspace().join("Cargo.lock"), folder.join("Cargo.lock")).unwrap();
     let builder = Builder::set_up(&workspace().join("target/no-wdk"), Model::Kmdf).unwrap();
     let built = builder.build(&manifest, &[], &folder).unwrap().remove(0);
